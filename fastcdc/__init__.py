@@ -1,0 +1,30 @@
+"""TeraSort and MapReduce over MPI, with coded shuffles.
+
+The names in `__all__` are the public API; everything else is private. Each is imported on first use,
+so that importing this package loads neither NumPy nor MPI.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from fastcdc._errors import FastcdcError as FastcdcError
+    from fastcdc._errors import UsageError as UsageError
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "FastcdcError": "_errors",
+    "UsageError": "_errors",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fastcdc' has no attribute {name!r}")
+    return getattr(import_module(f"fastcdc.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

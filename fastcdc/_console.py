@@ -1,0 +1,54 @@
+"""What a job tells the person who started it."""
+
+import sys
+import threading
+import time
+
+# A log gets a line now and then; a terminal gets one line, redrawn.
+_LOG_INTERVAL = 2.0
+_TERMINAL_INTERVAL = 0.1
+
+
+class Console:
+    """Notes go to standard output, warnings and progress to standard error. Only rank 0 speaks."""
+
+    def __init__(self, rank: int = 0, quiet: bool = True) -> None:
+        self._speaker = rank == 0
+        self._chatty = self._speaker and not quiet
+        self._terminal = self._chatty and sys.stderr.isatty()
+        self._drawn = False
+        self._last_progress = time.monotonic()
+        self._lock = threading.Lock()
+
+    def say(self, text: str) -> None:
+        if self._chatty:
+            self.clear()
+            print(text, flush=True)
+
+    def warn(self, text: str) -> None:
+        """Shown even when quiet: the job is doing something other than what was asked."""
+        if self._speaker:
+            self.clear()
+            print(f"fastcdc: {text}", file=sys.stderr, flush=True)
+
+    def progress(self, activity: str, done: float, total: float) -> None:
+        """Cheap enough to call at every step, from any thread."""
+        if not self._chatty:
+            return
+        with self._lock:
+            now = time.monotonic()
+            if now - self._last_progress < (_TERMINAL_INTERVAL if self._terminal else _LOG_INTERVAL):
+                return
+            self._last_progress = now
+            line = f"{activity}: {done / max(total, 1):.0%}"
+            self._drawn = self._terminal
+            sys.stderr.write(f"\r\x1b[K{line}" if self._terminal else f"{line}\n")
+            sys.stderr.flush()
+
+    def clear(self) -> None:
+        """Remove the progress line from a terminal."""
+        with self._lock:
+            if self._drawn:
+                self._drawn = False
+                sys.stderr.write("\r\x1b[K")
+                sys.stderr.flush()

@@ -1,0 +1,1 @@
+"""Designs, schemes and loads: pure data, with no I/O and no MPI."""

@@ -1,0 +1,100 @@
+"""Threads for a rank's computing, which leave its main thread free for the network and for signals."""
+
+import queue
+import threading
+from collections.abc import Callable, Iterable
+from types import TracebackType
+from typing import Generic, TypeVar
+
+from fastcdc.net.network import Network
+
+T = TypeVar("T")
+
+# How often a rank that is only computing looks for another rank's failure.
+_WATCH_INTERVAL = 0.05
+# How long a failed job waits for a running task; a user's function may never return.
+_GRACE = 2.0
+
+
+class Task(Generic[T]):
+    result: T
+
+    def __init__(self, work: Callable[[], T]) -> None:
+        self.work: Callable[[], T] | None = work
+        self.done = False
+
+
+class Workers:
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._queue: queue.SimpleQueue[Task[object] | None] = queue.SimpleQueue()
+        self._finished = threading.Event()
+        self._error: BaseException | None = None
+        self._stopping = False
+        self._threads = [threading.Thread(target=self._serve, daemon=True) for _ in range(threads)]
+
+    def __enter__(self) -> "Workers":
+        for thread in self._threads:
+            try:
+                thread.start()
+            except RuntimeError as error:
+                self.__exit__(None, None, None)
+                raise MemoryError("can't start a thread") from error
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._stopping = True
+        for _ in self._threads:
+            self._queue.put(None)
+        for thread in self._threads:
+            if thread.is_alive():
+                thread.join(_GRACE / self.threads)
+
+    def _serve(self) -> None:
+        while (task := self._queue.get()) and task.work and not self._stopping:
+            try:
+                task.result = task.work()
+                task.work = None  # lets go of the buffers that it holds
+                task.done = True
+            except BaseException as error:
+                self._error = self._error or error
+                self._stopping = True
+            self._finished.set()
+
+    def submit(self, work: Callable[[], T]) -> Task[T]:
+        """Run `work` on a thread. If it raises, the next `pause` raises the same."""
+        task = Task(work)
+        self._queue.put(task)  # type: ignore[arg-type]
+        return task
+
+    def pause(self, seconds: float) -> None:
+        """Sleep until a task ends, for at most `seconds`."""
+        if seconds and self._finished.wait(seconds):
+            self._finished.clear()
+        if self._error:
+            raise self._error
+
+    def each(self, work: Callable[[T, int], object], items: Iterable[T], net: Network | None = None) -> None:
+        """Call `work(item, lane)` for all items, started in order. No two calls share a lane at once.
+
+        Lanes count from 0 to `threads` - 1, so a list of buffers can give each its own.
+        """
+        remaining = iter(items)
+        lock = threading.Lock()
+
+        def drain(lane: int) -> None:
+            while not self._stopping:
+                with lock:
+                    try:
+                        item = next(remaining)
+                    except StopIteration:
+                        return
+                work(item, lane)
+
+        tasks = [self.submit(lambda lane=lane: drain(lane)) for lane in range(self.threads)]  # type: ignore[misc]
+        while not all(task.done for task in tasks):
+            self.pause(_WATCH_INTERVAL)
+            if net:
+                net.progress()

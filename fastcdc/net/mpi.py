@@ -1,0 +1,91 @@
+"""The MPI back end, and the only importer of mpi4py. Importing it initialises MPI."""
+
+import sys
+
+import mpi4py
+
+if "mpi4py.MPI" not in sys.modules:
+    # One thread at a time talks to MPI, which spares the library its locks.
+    mpi4py.rc.thread_level = "serialized"
+
+from mpi4py import MPI
+
+from fastcdc._errors import UsageError
+from fastcdc.net.network import Network, Payload, Request
+
+
+def world() -> MPI.Intracomm:
+    return MPI.COMM_WORLD
+
+
+def library_name() -> str:
+    name, version = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+class MpiNetwork(Network):
+    """Works on a duplicate of the communicator, so that its messages never meet the caller's."""
+
+    def __init__(self, comm: object) -> None:
+        if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+            raise UsageError(f"comm must be an mpi4py intracommunicator or None, not {comm!r}")
+        super().__init__(comm.Get_rank(), comm.Get_size())
+        self._handles: list[MPI.Request] = []
+        # Beside each handle: the request, its buffer (kept alive) and whether it is a receive.
+        self._pending: list[tuple[Request, Payload, bool]] = []
+        self._status = MPI.Status()
+        self._comm, duplicated = comm.Idup()
+        self.wait_for(duplicated.Test)
+
+    def _track(self, handle: MPI.Request, buffer: Payload, receiving: bool) -> Request:
+        request = Request()
+        self._handles.append(handle)
+        self._pending.append((request, buffer, receiving))
+        return request
+
+    def send(self, peer: int, tag: int, data: Payload, *, synchronous: bool = False) -> Request:
+        self.bytes_sent += len(data)
+        start = self._comm.Issend if synchronous else self._comm.Isend
+        return self._track(start([data, MPI.BYTE], peer, tag), data, False)
+
+    def receive(self, peer: int | None, tag: int, into: Payload) -> Request:
+        source = MPI.ANY_SOURCE if peer is None else peer
+        return self._track(self._comm.Irecv([into, MPI.BYTE], source, tag), into, True)
+
+    def take(self, peer: int | None, tag: int | None) -> tuple[int, int, bytearray] | None:
+        status = self._status
+        source = MPI.ANY_SOURCE if peer is None else peer
+        message = self._comm.Improbe(source, MPI.ANY_TAG if tag is None else tag, status)
+        if message is None:
+            return None
+        data = bytearray(status.Get_count(MPI.BYTE))
+        found = status.Get_source(), status.Get_tag(), data
+        self.wait([self._track(message.Irecv([data, MPI.BYTE]), data, False)])
+        return found
+
+    def complete(self) -> bool:
+        statuses: list[MPI.Status] = []
+        finished = MPI.Request.Testsome(self._handles, statuses) if self._handles else None
+        if not finished:
+            return False
+        for index, status in zip(finished, statuses, strict=False):
+            request, _, receiving = self._pending[index]
+            request.size = status.Get_count(MPI.BYTE) if receiving else 0
+            request.done = True
+        for index in sorted(finished, reverse=True):
+            del self._handles[index], self._pending[index]
+        return True
+
+    def cancel_receives(self) -> None:
+        for handle, (_, _, receiving) in zip(self._handles, self._pending, strict=True):
+            if receiving:
+                handle.Cancel()
+
+    def in_flight(self) -> int:
+        return len(self._handles)
+
+    def close(self) -> None:
+        self._comm.Free()
+
+    def abort(self) -> None:
+        self._comm.Abort(1)

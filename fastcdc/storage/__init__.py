@@ -1,0 +1,1 @@
+"""Datasets, placements, and output that appears only when complete."""

@@ -1,0 +1,1 @@
+"""The sort job, and generating and validating its data."""
