@@ -1,0 +1,206 @@
+"""Output that appears under its name only when it is complete."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Iterable
+
+from fastcdc._errors import FastcdcError
+from fastcdc._types import Bytes, PathLike
+from fastcdc._units import format_size
+from fastcdc.kernels.writing import allocate, start_writeback
+from fastcdc.net.network import Network
+from fastcdc.storage.listing import SUCCESS, naming
+from fastcdc.storage.staging import Staging
+from fastcdc.storage.targets import check_apart, check_replaceable, real_target, sync_directory
+from fastcdc.storage.targets import check_writable as check_writable
+from fastcdc.storage.targets import write_file as write_file
+
+# Allocating holds the file's lock, so writers get a turn after each step.
+_ALLOCATION_STEP = 16 << 20
+# Write-back starts whenever this much more has been written.
+_WRITEBACK_STEP = 8 << 20
+
+
+class Part:
+    """A file of the output, or a stretch of the only one. Any thread may write."""
+
+    def __init__(self, path: str, shown_as: str, base: int, size: int, sync: bool) -> None:
+        self.size = size
+        self.written = 0
+        self._shown_as = shown_as
+        self._base = base
+        self._sync = sync
+        self._lock = threading.Lock()
+        with naming(shown_as):
+            self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
+
+    def write(self, offset: int, data: Bytes | bytes) -> None:
+        rest = memoryview(data if isinstance(data, bytes) else data.reshape(-1).data).cast("B")
+        size = len(rest)
+        if not 0 <= offset <= self.size - size:
+            raise ValueError(f"{size} bytes at {offset} don't fit in a part of {self.size}")
+        with naming(self._shown_as):
+            while rest:
+                rest = rest[os.pwrite(self._descriptor, rest[: 1 << 30], self._base + offset + size - len(rest)) :]
+            with self._lock:
+                self.written += size
+                due = self.written % _WRITEBACK_STEP < size
+            if self._sync and due:
+                start_writeback(self._descriptor, self._base, self.size)
+
+    def preallocate(self) -> None:
+        """Reserve the part's space, where the file system can."""
+        with naming(self._shown_as):
+            for start in range(0, self.size, _ALLOCATION_STEP):
+                descriptor, step = self._descriptor, min(_ALLOCATION_STEP, self.size - start)
+                if descriptor < 0 or not allocate(descriptor, self._base + start, step):
+                    return
+
+    def finish(self) -> None:
+        """Sync and close, once all is written. `Output.commit` does it for the parts still open."""
+        with naming(self._shown_as):
+            if self._sync and self._descriptor >= 0:
+                os.fsync(self._descriptor)
+            self.close()
+
+    def close(self) -> None:
+        descriptor, self._descriptor = self._descriptor, -1
+        if descriptor >= 0:
+            os.close(descriptor)
+
+
+class Output:
+    """One rank's handle on an output in the making. `prepare_output` makes it."""
+
+    def __init__(self, net: Network, path: str, single_file: bool, overwrite: bool, sync: bool, record_size: int):
+        self.path = path
+        self.job_id = net.broadcast(os.urandom(8).hex())
+        self._net = net
+        self._single_file = single_file
+        self._overwrite = overwrite
+        self._sync = sync
+        self._record_size = record_size
+        self._staging = Staging(real_target(path), self.job_id)
+        self._parts: list[tuple[str, Part]] = []
+        #: On the output's file system, for scratch files. Removed when the job ends.
+        self.directory = self._staging.directory
+        #: Whether this is the one rank that looks after the directory that it sees.
+        self.is_keeper = False
+        #: For each rank, the keeper of the directory that it sees. All 0 on a shared file system.
+        self.keepers: list[int] = []
+
+    def _stage(self, inputs: list[PathLike]) -> None:
+        net = self._net
+        net.cleanup.callback(self._release)
+        check_apart(self.path, inputs)
+        check_apart(self._staging.root, inputs)
+        self._check_target()
+        note = os.path.join(self.directory, "keeper")
+        # Rank 0 goes first, and only when no rank objects; then one rank of each directory that it can't see.
+        for my_turn in (net.rank == 0, net.rank != 0):
+            net.barrier()
+            with naming(self.path):
+                if my_turn and self._staging.claim():
+                    self._keep()
+                    with open(note, "w") as file:
+                        file.write(str(net.rank))
+        net.barrier()
+        with naming(self.path), open(note) as file:
+            self.keepers = net.allgather(int(file.read()))
+        if self._single_file and any(self.keepers):
+            raise FastcdcError(
+                f"{self.path} can't be one file: ranks 0 and {max(self.keepers)} don't share its directory. "
+                "Choose a directory that all hosts share, or drop --single-file"
+            )
+
+    def _keep(self) -> None:
+        self.is_keeper = True
+        if not self._staging.lock():
+            raise FastcdcError(f"another job is writing {self.path}; wait for it to end or choose another output")
+        self._check_target()
+        if not self._single_file:
+            os.mkdir(self._staging.result)
+
+    def _check_target(self) -> None:
+        check_replaceable(self.path, self._staging.target, self._overwrite, self._record_size)
+
+    def _release(self) -> None:
+        for _, part in self._parts:
+            with contextlib.suppress(OSError):
+                part.close()
+        if self.is_keeper:
+            self._staging.release()
+
+    def require_space(self, size: int) -> None:
+        """Collective. `size` is what goes into the directory that this rank sees."""
+        if self.is_keeper:
+            status = os.statvfs(self.directory)
+            free = status.f_bavail * status.f_frsize
+            # A file system that reports no size at all has no known limit.
+            if status.f_blocks and size > free:
+                where = f" on rank {self._net.rank}'s host" if any(self.keepers) else ""
+                raise FastcdcError(
+                    f"not enough space for {self.path}{where}: it needs {format_size(size)} and "
+                    f"{format_size(free)} is free; free some space or choose another directory"
+                )
+        self._net.barrier()
+
+    def open_part(self, name: str, offset: int, size: int) -> Part:
+        """The file `name` of `size` bytes or, in a single file, that many bytes from `offset` on."""
+        if self._single_file:
+            part = Part(self._staging.result, self.path, offset, size, self._sync)
+        else:
+            part = Part(os.path.join(self._staging.result, name), os.path.join(self.path, name), 0, size, self._sync)
+        self._parts.append((name, part))
+        return part
+
+    def add_file(self, name: str, data: bytes) -> None:
+        """Put a small file beside the parts."""
+        part = self.open_part(name, 0, len(data))
+        part.write(0, data)
+        part.finish()
+
+    def commit(self) -> None:
+        """Collective. Sync everything, then give the output its name, in place of any earlier one."""
+        net = self._net
+        for name, part in self._parts:
+            if part.written < part.size and not self._single_file:
+                raise RuntimeError(f"only {part.written} of the {part.size} bytes of {name} were written")
+            part.finish()
+            net.progress()
+        net.barrier()
+        if self.is_keeper:
+            # A single file exists even if no rank had anything to write.
+            self.add_file(SUCCESS, b"")
+            if self._sync and not self._single_file:
+                sync_directory(self._staging.result)
+            self._check_target()
+        net.barrier()
+        if self.is_keeper:
+            with naming(self.path):
+                self._staging.publish()
+            if self._sync:
+                sync_directory(os.path.dirname(self._staging.target))
+        net.barrier()
+
+
+def prepare_output(
+    net: Network,
+    path: PathLike,
+    *,
+    size: int,
+    single_file: bool = False,
+    overwrite: bool = False,
+    sync: bool = True,
+    inputs: Iterable[PathLike] = (),
+    record_size: int | None = None,
+) -> Output:
+    """Collective. Refuse a bad `path`, or make room to write `size` bytes, counted over all ranks.
+
+    An output of records gives their `record_size`: `overwrite` then spares a file that isn't whole records.
+    """
+    output = Output(net, os.fspath(path), single_file, overwrite, sync, record_size or (1 if single_file else 100))
+    output._stage(list(inputs))
+    output.require_space(size * output.keepers.count(net.rank) // net.size)
+    return output

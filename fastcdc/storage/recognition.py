@@ -1,0 +1,206 @@
+"""What a file holds, judged by its first bytes: records, text lines, or something that can't be sorted."""
+
+import codecs
+import re
+import zlib
+from typing import NamedTuple
+
+from fastcdc._console import Console
+from fastcdc._errors import FastcdcError
+from fastcdc.kernels.layout import MAX_RECORD_SIZE, Layout
+from fastcdc.storage.listing import InputFile
+
+_DEFAULT = Layout()
+_HEAD = 8192
+_AS_RECORDS = "or give --record-size if it really holds fixed-width records"
+
+# Each takes in enough of the header that random keys don't match it. gzip's is too short, and is tried out.
+_SIGNATURES = {
+    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
+    "xz": rb"\xfd7zXZ\x00\x00",
+    "zstd": rb"\x28\xb5\x2f\xfd[\x00\x04\x20\x24\x40\x44\x60\x64\x80\x84\xa0\xa4\xc0\xc4\xe0\xe4]",
+    "lz4": rb"\x04\x22\x4d\x18[\x40-\x7f][\x40\x50\x60\x70]",
+    "zip": rb"PK\x03\x04[\x00-\x3f][\x00-\x13]..[\x00-\x63]\x00",
+    "7-Zip": rb"7z\xbc\xaf\x27\x1c\x00",
+    "lzop": rb"\x89LZO\x00\r\n\x1a\n",
+    "Snappy": rb"\xff\x06\x00\x00sNaPpY|\x82SNAPPY\x00",
+}
+# Hadoop's codecs for these write no signature.
+_UNSIGNED_SUFFIXES = (".snappy", ".deflate", ".lzo_deflate", ".lz4", ".br", ".lzma")
+_SUFFIXES = (*_UNSIGNED_SUFFIXES, ".gz", ".tgz", ".bz2", ".xz", ".zst", ".zip", ".7z", ".lzo", ".sz")
+
+_PRINTABLE = bytes(range(0x20, 0x7F)) + b"\t\n\r"
+_CONTROL = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
+
+
+class Lines(NamedTuple):
+    #: Bytes in the first line, its ending included.
+    width: int
+    #: The last byte of every line.
+    ending: int
+    #: The first line seen to have another length, from 0.
+    ragged: int | None
+
+
+class Format(NamedTuple):
+    layout: Layout
+    #: For text, the byte that must end each record and occur nowhere else in it.
+    line_ending: int | None = None
+
+
+def ragged_lines(path: str, line: int, width: int) -> FastcdcError:
+    return FastcdcError(
+        f"{path} is text whose lines differ in length: line {line + 1:,} isn't {width:,} bytes like the first, "
+        f"line ending included. Pad the lines to one width and end each alike, {_AS_RECORDS}"
+    )
+
+
+def _compression(file: InputFile, head: bytes) -> str | None:
+    if head.startswith(b"\x1f\x8b\x08"):
+        inflater = zlib.decompressobj(wbits=31)
+        try:
+            # Random bytes may pass for the start of a stream, but not for a whole one or a long stretch.
+            inflated = inflater.decompress(head, 1 << 24)
+            if inflater.eof or (inflated and len(head) == _HEAD) or file.path.lower().endswith(_SUFFIXES):
+                return "gzip"
+        except zlib.error:
+            pass
+    if file.path.lower().endswith(_UNSIGNED_SUFFIXES):
+        return file.path.rpartition(".")[2]
+    return next((name for name, pattern in _SIGNATURES.items() if re.match(pattern, head, re.DOTALL)), None)
+
+
+def _printable_share(data: bytes) -> float:
+    return 1 - len(data.translate(None, _PRINTABLE)) / max(len(data), 1)
+
+
+def _decode(data: bytes, encoding: str) -> str:
+    """Empty if invalid. The data may stop inside a character."""
+    try:
+        return codecs.getincrementaldecoder(encoding)().decode(data)
+    except UnicodeError:
+        return ""
+
+
+def _is_text(data: bytes) -> bool:
+    return not _CONTROL.search(data) and (_printable_share(data) > 0.75 or bool(_decode(data, "utf-8")))
+
+
+def _reencoding(head: bytes, whole_records: bool) -> str | None:
+    """What an editor or a shell did to text, if anything."""
+    if head.startswith(codecs.BOM_UTF8) and (not whole_records or _is_text(head[3:])):
+        return "starts with a byte order mark (BOM), which shifts every record"
+    for encoding in _WIDE_ENCODINGS:
+        marked = head.startswith("\ufeff".encode(encoding))
+        text = _decode(head, encoding).encode()
+        plain = (marked or b"\n" in text) and not _CONTROL.search(text) and _printable_share(text) > 0.5
+        if plain or (marked and not whole_records):
+            return f"is {encoding[:6].upper()} text, which changes every record's bytes"
+    return None
+
+
+def _lines(file: InputFile, head: bytes) -> Lines | None:
+    """None unless the file is text with line endings."""
+    text = _is_text(head)
+    if text and b"\n" not in head:
+        head = file.read(0, MAX_RECORD_SIZE + 1)
+        text = _is_text(head)
+    ending = b"\n" if b"\n" in head else b"\r"
+    *lines, rest = head.split(ending)
+    if not lines:
+        return None
+    width = len(lines[0]) + 1
+    ragged = next((number for number, line in enumerate(lines) if len(line) + 1 != width), None)
+    if ragged is None and (len(rest) >= width or (rest and len(head) == file.size)):
+        ragged = len(lines)
+    # Lines may hold control bytes, such as Hive's field separator, but then must be regular to be believed.
+    regular = ragged is None and len(lines) >= 8 and _DEFAULT.record_size % width and _printable_share(head) > 0.8
+    return Lines(width, ending[0], ragged) if text or regular else None
+
+
+def _examine(file: InputFile, record_size: int | None) -> Lines | None:
+    head = file.read(0, _HEAD)
+    whole = file.size % (record_size or _DEFAULT.record_size) == 0
+    # A size given by the user settles it, unless the file's length or name says otherwise.
+    if not (record_size and whole) or file.path.lower().endswith(_SUFFIXES):
+        if kind := _compression(file, head):
+            raise FastcdcError(f"{file.path} is compressed ({kind}); decompress it first")
+        if change := _reencoding(head, whole):
+            raise FastcdcError(f"{file.path} {change}; save it as ASCII or as UTF-8 without a BOM")
+    return _lines(file, head)
+
+
+def _text_lines(found: dict[InputFile, Lines | None]) -> Lines | None:
+    """The lines that all files consist of, or None for binary records."""
+    texts = {file: lines for file, lines in found.items() if lines}
+    if not texts:
+        return None
+    if len(texts) < len(found):
+        for file, lines in texts.items():
+            if file.size % _DEFAULT.record_size or (lines.ragged is None and _DEFAULT.record_size % lines.width):
+                other = next(other for other in found if other not in texts)
+                raise FastcdcError(f"{file.path} holds text lines but {other.path} doesn't; move one of them away")
+        return None
+    first_file, first = next(iter(texts.items()))
+    for file, lines in texts.items():
+        if lines.ragged is not None:
+            if lines.ragged * lines.width + lines.width > file.size:
+                raise _uneven_text(file, lines)
+            raise ragged_lines(file.path, lines.ragged, lines.width)
+        if lines != first:
+            raise FastcdcError(
+                f"the text lines differ in length or ending: {lines.width:,} bytes in {file.path}, "
+                f"{first.width:,} in {first_file.path}. Give all parts one width and one line ending"
+            )
+        if file.size % lines.width:
+            raise _uneven_text(file, lines)
+    if first.width > MAX_RECORD_SIZE:
+        raise FastcdcError(f"{first_file.path} has lines longer than the limit of {MAX_RECORD_SIZE:,} bytes")
+    return first
+
+
+def _uneven_text(file: InputFile, lines: Lines) -> FastcdcError:
+    if file.read(file.size - 1, 1) != bytes([lines.ending]):
+        cause = "its last line is cut short or has no line ending. Complete it"
+    else:
+        cause = "its lines differ in length. Pad them to one width and remove blank ones"
+    return FastcdcError(
+        f"{file.path} is text, and its {file.size:,} bytes aren't whole records of {lines.width:,} bytes "
+        f"like its first line: {cause}, {_AS_RECORDS}"
+    )
+
+
+def make_layout(record_size: int | None, key_size: int | None, key_offset: int | None) -> Layout:
+    return Layout(
+        _DEFAULT.record_size if record_size is None else record_size,
+        _DEFAULT.key_size if key_size is None else key_size,
+        key_offset or 0,
+    )
+
+
+def recognise(
+    files: list[InputFile], console: Console, record_size: int | None, key_size: int | None, key_offset: int | None
+) -> Format:
+    """The format of the files, given the user's flags. Refuses what isn't whole records of it."""
+    found = {file: _examine(file, record_size) for file in files if file.size}
+    if record_size is None and (lines := _text_lines(found)):
+        if lines.width != _DEFAULT.record_size:
+            console.say(
+                f"{next(iter(found)).path} holds text lines of {lines.width:,} bytes, line ending included: "
+                "using that as the record size."
+            )
+        key_size = min(_DEFAULT.key_size, lines.width) if key_size is None else key_size
+        return Format(make_layout(lines.width, key_size, key_offset), lines.ending)
+    layout = make_layout(record_size, key_size, key_offset)
+    for file in found:
+        if extra := file.size % layout.record_size:
+            raise FastcdcError(
+                f"{file.path} has {file.size:,} bytes, which isn't a whole number of {layout.record_size:,}-byte "
+                f"records ({extra:,} left over). If it isn't truncated, give the right --record-size"
+            )
+    for file, lines in found.items():
+        if record_size and lines and lines.ragged is None and record_size % lines.width:
+            console.warn(f"{file.path} has lines of {lines.width:,} bytes, which --record-size {record_size} will cut")
+            break
+    return Format(layout)
