@@ -82,7 +82,8 @@ class Scheme(ABC):
         files = self.files_of(rank)
         # A multiplicative hash: the file number itself repeats in step with the design.
         turn = (files * 2654435761 >> 16) % self.replication
-        return files[self.holders(files)[np.arange(len(files)), turn] == rank]
+        led: Ints = files[self.holders(files)[np.arange(len(files)), turn] == rank]
+        return led
 
     def __str__(self) -> str:
         return self.name if self.name == "uncoded" else f"{self.name} r={self.replication}"

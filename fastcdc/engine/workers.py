@@ -1,10 +1,11 @@
 """Threads for a rank's computing, which leave its main thread free for the network and for signals."""
 
+import itertools
 import queue
 import threading
 from collections.abc import Callable, Iterable
 from types import TracebackType
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from fastcdc.net.network import Network
 
@@ -27,7 +28,8 @@ class Task(Generic[T]):
 class Workers:
     def __init__(self, threads: int) -> None:
         self.threads = threads
-        self._queue: queue.SimpleQueue[Task[object] | None] = queue.SimpleQueue()
+        self._queue: queue.PriorityQueue[tuple[int, int, Task[Any] | None]] = queue.PriorityQueue()
+        self._tickets = itertools.count()
         self._finished = threading.Event()
         self._error: BaseException | None = None
         self._stopping = False
@@ -47,13 +49,13 @@ class Workers:
     ) -> None:
         self._stopping = True
         for _ in self._threads:
-            self._queue.put(None)
+            self._queue.put((0, next(self._tickets), None))
         for thread in self._threads:
             if thread.is_alive():
                 thread.join(_GRACE / self.threads)
 
     def _serve(self) -> None:
-        while (task := self._queue.get()) and task.work and not self._stopping:
+        while (task := self._queue.get()[2]) and task.work and not self._stopping:
             try:
                 task.result = task.work()
                 task.work = None  # lets go of the buffers that it holds
@@ -63,10 +65,10 @@ class Workers:
                 self._stopping = True
             self._finished.set()
 
-    def submit(self, work: Callable[[], T]) -> Task[T]:
-        """Run `work` on a thread. If it raises, the next `pause` raises the same."""
+    def submit(self, work: Callable[[], T], priority: int = 0) -> Task[T]:
+        """Run `work` on a thread, lowest `priority` first. If it raises, the next `pause` raises the same."""
         task = Task(work)
-        self._queue.put(task)  # type: ignore[arg-type]
+        self._queue.put((priority, next(self._tickets), task))
         return task
 
     def pause(self, seconds: float) -> None:

@@ -44,6 +44,8 @@ class Transport(ABC):
 
     #: Whether `wanted` must cover whole packets, because this rank passes them on.
     relays = False
+    #: What really carried the packets, for the report.
+    name = "mpi"
 
     def __init__(self) -> None:
         #: Every copy of packet bytes handed to the network, repairs included.

@@ -1,0 +1,33 @@
+"""What every job needs on each rank."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from fastcdc._console import Console
+from fastcdc.engine.meter import Meter
+from fastcdc.engine.workers import Workers
+from fastcdc.net.host import Host, survey
+from fastcdc.net.job import job
+from fastcdc.net.network import Network
+
+
+@dataclass(frozen=True)
+class Context:
+    net: Network
+    host: Host
+    workers: Workers
+    meter: Meter
+    console: Console
+
+
+@contextlib.contextmanager
+def open_context(comm: object, threads: int | None, quiet: bool) -> Iterator[Context]:
+    """Collective. An error on any rank inside the block is raised on all; see `job`."""
+    with job(comm) as net:
+        host = survey(net)
+        console = Console(net.rank, quiet)
+        net.cleanup.callback(console.clear)
+        with Workers(host.threads(threads)) as workers:
+            # The survey made all ranks wait for the last to start, so their clocks start together.
+            yield Context(net, host, workers, Meter(), console)

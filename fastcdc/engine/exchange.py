@@ -1,0 +1,177 @@
+"""The one exchange behind every shuffle: in each group, every member gets the chunk that the others hold.
+
+Work goes in rounds, several in flight at once. Worker threads produce, encode, decode and consume, while
+the main thread only moves messages.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from fastcdc._types import Bytes, Ints
+from fastcdc.coding.pieces import packet_lengths, piece_sizes, starts_of
+from fastcdc.engine.buffers import Buffer
+from fastcdc.engine.context import Context
+from fastcdc.kernels import xor
+from fastcdc.net.network import Backoff, Tag
+from fastcdc.net.transport import Delivery, TransportOptions, open_transport
+
+#: Rounds in flight: one being produced, one on the network, one being consumed.
+DEPTH = 3
+
+
+class Chunks(NamedTuple):
+    """Extents of one buffer."""
+
+    data: Bytes
+    offsets: Ints
+    sizes: Ints
+
+
+#: Given a round and a buffer of its own: the chunk that each member of each group lacks, in tables shaped
+#: like `members`. All holders of a chunk must give the same bytes. This rank's own column is ignored.
+Produce: TypeAlias = Callable[[int, Buffer], Chunks]
+#: Given a round and the chunk that this rank lacked in each group. The round's buffers, the producer's
+#: too, stay valid until it returns.
+Consume: TypeAlias = Callable[[int, Chunks], None]
+#: Yields the conditions that it waits for.
+_Steps: TypeAlias = Generator[Callable[[], bool], None, None]
+
+
+@dataclass
+class _Slot:
+    source: Buffer
+    outbox: Buffer
+    inbox: Buffer
+    decoded: Buffer
+
+
+def exchange(
+    context: Context,
+    members: Ints,
+    rounds: int,
+    produce: Produce,
+    consume: Consume,
+    options: TransportOptions,
+    depth: int = DEPTH,
+) -> None:
+    """Collective. `members` lists this rank's groups, all of one size, in an order that all ranks share.
+
+    `produce` and `consume` run on worker threads, for different rounds at once and in any order.
+    """
+    _Exchange(context, members, produce, consume, options).run(rounds, depth)
+
+
+def _rows_by_peer(peers: Ints) -> list[tuple[int, Ints]]:
+    order = np.argsort(peers, kind="stable")
+    ranks, starts = np.unique(peers[order], return_index=True)
+    return list(zip(ranks.tolist(), np.split(order, starts[1:]), strict=False))
+
+
+class _Exchange:
+    def __init__(
+        self, context: Context, members: Ints, produce: Produce, consume: Consume, options: TransportOptions
+    ) -> None:
+        self._context, self._produce, self._consume = context, produce, consume
+        with context.meter.phase("codegen"):
+            width = members.shape[1]
+            self._rows = np.arange(len(members))
+            self._own = np.argmax(members == context.net.rank, axis=1)
+            self._coded = width > 2
+            # A member can't know the size of the chunk that it lacks, so the next member tells it.
+            self._previous = (self._own - 1) % width
+            self._listeners = _rows_by_peer(members[self._rows, self._previous])
+            self._tellers = _rows_by_peer(members[self._rows, (self._own + 1) % width])
+            self._by_sender = np.argsort(members, axis=None, kind="stable")
+        self._transport = open_transport(context.net, members, options, context.host, context.console)
+        self._next_to_tell = self._next_to_send = 0
+
+    def run(self, rounds: int, depth: int) -> None:
+        context, transport = self._context, self._transport
+        lanes = [self._lane(range(first, rounds, depth)) for first in range(min(depth, rounds))]
+        waiting = {lane: next(lane) for lane in lanes}
+        backoff = Backoff()
+        while waiting:
+            busy = context.net.progress() | transport.advance()
+            for lane, ready in list(waiting.items()):
+                if ready():
+                    busy = True
+                    if condition := next(lane, None):
+                        waiting[lane] = condition
+                    else:
+                        del waiting[lane]
+            context.workers.pause(backoff.next_pause(busy))
+        transport.finish()
+        context.meter.bytes_sent += transport.bytes_sent
+        context.meter.counters.update(transport.counters)
+        context.meter.transports.add(transport.name)
+
+    def _lane(self, rounds: range) -> _Steps:
+        """Rounds that take turns with one set of buffers."""
+        slot = _Slot(*(Buffer(self._context.meter) for _ in range(4)))
+        for index in rounds:
+            yield from self._round(index, slot)
+
+    def _round(self, index: int, slot: _Slot) -> _Steps:
+        net, workers, meter = self._context.net, self._context.workers, self._context.meter
+        produced = workers.submit(lambda: self._produce(index, slot.source), index)
+        yield lambda: produced.done and self._next_to_tell == index
+
+        source, offsets, sizes = produced.result
+        sizes = sizes.copy()
+        told = sizes[self._rows, self._previous]
+        heard = [np.empty(len(rows), np.int64) for _, rows in self._tellers]
+        requests = [
+            net.receive(peer, Tag.SIZES, into.view(np.uint8))
+            for (peer, _), into in zip(self._tellers, heard, strict=True)
+        ]
+        requests += [net.send(peer, Tag.SIZES, told[rows].view(np.uint8)) for peer, rows in self._listeners]
+        self._next_to_tell += 1
+        yield lambda: all(request.done for request in requests)
+
+        for (_, rows), values in zip(self._tellers, heard, strict=True):
+            sizes[rows, self._own[rows]] = values
+        chunks = Chunks(source, np.ascontiguousarray(offsets), sizes)
+        # Encoding goes first, since it is what keeps the links busy.
+        encoded = workers.submit(lambda: self._encode(chunks, slot), -1)
+        yield lambda: encoded.done and self._next_to_send == index
+
+        delivery = encoded.result
+        meter.packet_bytes += int(delivery.lengths[self._rows, self._own].sum())
+        with meter.phase("shuffle"):
+            self._transport.start(delivery)
+            self._next_to_send += 1
+            yield lambda: delivery.done
+
+        consumed = workers.submit(lambda: self._consume(index, self._decode(chunks, delivery, slot)), index)
+        yield lambda: consumed.done
+
+    def _encode(self, chunks: Chunks, slot: _Slot) -> Delivery:
+        meter = self._context.meter
+        with meter.phase("encode"):
+            lengths = packet_lengths(chunks.sizes)
+            own_lengths = lengths[self._rows, self._own]
+            needed, wanted = piece_sizes(chunks.sizes, lengths, self._own)
+            if self._transport.relays:
+                wanted = lengths.copy()
+                wanted[self._rows, self._own] = 0
+            in_offsets = np.empty_like(wanted)
+            in_offsets.flat[self._by_sender] = starts_of(wanted.ravel()[self._by_sender])
+        if self._coded:
+            outbox, out_offsets = slot.outbox.take(int(own_lengths.sum())), starts_of(own_lengths)
+            with meter.phase("encode"):
+                xor.encode(*chunks, lengths, self._own, outbox)
+        else:  # an XOR of one term is that term, where it lies
+            outbox, out_offsets = chunks.data, chunks.offsets[self._rows, self._previous]
+        return Delivery(lengths, outbox, out_offsets, needed, slot.inbox.take(int(wanted.sum())), in_offsets, wanted)
+
+    def _decode(self, chunks: Chunks, delivery: Delivery, slot: _Slot) -> Chunks:
+        sizes = chunks.sizes[self._rows, self._own]
+        if not self._coded:
+            return Chunks(delivery.inbox, delivery.in_offsets[self._rows, self._previous], sizes)
+        decoded = slot.decoded.take(int(sizes.sum()))
+        with self._context.meter.phase("decode"):
+            xor.decode(*chunks, delivery.lengths, self._own, delivery.inbox, delivery.in_offsets, decoded)
+        return Chunks(decoded, starts_of(sizes), sizes)

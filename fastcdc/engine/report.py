@@ -1,0 +1,100 @@
+"""A job's report: every rank's measurements put together, as JSON and as a table."""
+
+import resource
+import sys
+import time
+from collections import Counter
+from typing import Any, TypeAlias
+
+from fastcdc._units import format_size
+from fastcdc.engine.context import Context
+from fastcdc.engine.meter import PHASES
+from fastcdc.kernels.cpu import current_tier
+
+FORMAT_VERSION = 1
+Report: TypeAlias = dict[str, Any]
+
+PHASE_LABELS = {
+    "codegen": "CodeGen",
+    "alloc": "Allocation",
+    "read": "Read",
+    "map": "Map",
+    "encode": "Pack/Encode",
+    "shuffle": "Shuffle",
+    "decode": "Unpack/Decode",
+    "reduce": "Reduce",
+    "write": "Write",
+}
+
+
+def _peak_memory() -> int:
+    try:
+        # getrusage would include the peak of the process that started this one.
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM"))
+    except (OSError, StopIteration):
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def build_report(
+    context: Context, *, job: str, scheme: str, replication: int, records: int, theory: float, data_bytes: int
+) -> Report:
+    """Collective. `data_bytes` is the size of all intermediate values, by which the load is divided."""
+    net, meter = context.net, context.meter
+    ranks: list[dict[str, Any]] = net.gather(
+        {
+            "phases": meter.seconds,
+            "packet_bytes": meter.packet_bytes,
+            "bytes_sent": meter.bytes_sent,
+            "counters": meter.counters,
+            "transports": meter.transports,
+            "memory": _peak_memory(),
+            "cpu": time.process_time(),
+        }
+    )
+    if net.rank != 0:
+        return net.broadcast(None)
+    total = time.perf_counter() - meter.started
+    phases = {name: max(rank["phases"][name] for rank in ranks) for name in PHASES}
+    packet_bytes = sum(rank["packet_bytes"] for rank in ranks)
+    counters: Counter[str] = Counter()
+    for rank in ranks:
+        counters.update(rank["counters"])
+    return net.broadcast(
+        {
+            "format_version": FORMAT_VERSION,
+            "job": job,
+            "scheme": scheme,
+            "transport": "multicast" if any("multicast" in rank["transports"] for rank in ranks) else "mpi",
+            "ranks": net.size,
+            "replication": replication,
+            "threads": context.workers.threads,
+            "simd": current_tier(),
+            "records": records,
+            "data_bytes": data_bytes,
+            "total_seconds": total,
+            "total_seconds_without_alloc": total - phases["alloc"],
+            "phases": phases,
+            "load": {"theory": theory, "measured": packet_bytes / data_bytes if data_bytes else 0.0},
+            "packet_bytes": packet_bytes,
+            "bytes_sent": sum(rank["bytes_sent"] for rank in ranks),
+            "counters": dict(counters),
+            "peak_memory_bytes": [rank["memory"] for rank in ranks],
+            "cpu_seconds": sum(rank["cpu"] for rank in ranks),
+        }
+    )
+
+
+def format_report(report: Report) -> str:
+    load, data_bytes = report["load"], report["data_bytes"]
+    rows = [(label, report["phases"][name]) for name, label in PHASE_LABELS.items()]
+    rows += [("Total", report["total_seconds"]), ("Total without allocation", report["total_seconds_without_alloc"])]
+    share = f", {report['bytes_sent'] / data_bytes:.3f} of the data" if data_bytes else ""
+    return "\n".join(
+        [
+            f"{'Phase':<25}{'seconds':>9}   (wall time on the slowest rank; phases overlap)",
+            *(f"{label:<25}{seconds:9.3f}" for label, seconds in rows),
+            f"Load: {load['measured']:.4f} measured, {load['theory']:.4f} by the formula (each packet counted once)",
+            f"Sent: {format_size(report['bytes_sent'])} over {report['transport']}{share} (every copy counted)",
+        ]
+    )
