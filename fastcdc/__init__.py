@@ -10,12 +10,20 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from fastcdc._errors import FastcdcError as FastcdcError
     from fastcdc._errors import UsageError as UsageError
+    from fastcdc.terasort.generating import generate as generate
+    from fastcdc.terasort.placing import place_dataset as place_dataset
+    from fastcdc.terasort.validating import Validation as Validation
+    from fastcdc.terasort.validating import validate_dataset as validate_dataset
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "FastcdcError": "_errors",
     "UsageError": "_errors",
+    "generate": "terasort.generating",
+    "place_dataset": "terasort.placing",
+    "Validation": "terasort.validating",
+    "validate_dataset": "terasort.validating",
 }
 __all__ = list(_HOMES)
 

@@ -11,9 +11,11 @@ from fastcdc._types import PathLike
 from fastcdc.kernels.layout import MAX_RECORD_SIZE
 from fastcdc.net.network import Network
 from fastcdc.storage.listing import InputFile, list_parts
+from fastcdc.storage.manifest import PART_LIST, PLACEMENT
 from fastcdc.storage.reader import Dataset as Dataset
 from fastcdc.storage.reader import Segments
-from fastcdc.storage.recognition import make_layout, recognise
+from fastcdc.storage.recognition import Flags, Format, make_layout, recognise
+from fastcdc.storage.spread import open_placement, spread_parts
 
 # Separate copies of an input are compared in this many blocks, evenly spread: in full up to 256 MiB.
 _COMPARED_BLOCKS = 256
@@ -29,18 +31,54 @@ def open_dataset(
     record_size: int | None = None,
     key_size: int | None = None,
     key_offset: int | None = None,
+    any_ranks: bool = False,
 ) -> Dataset:
-    """Collective. `path` is a file, a directory of parts or a placed directory."""
+    """Collective. `path` is a file, a directory of parts or a placed directory.
+
+    With `any_ranks`, each rank need only be able to read the dataset's `share`: a placement may be for
+    other ranks, and parts may be spread over hosts.
+    """
     path = os.fspath(path)
     # Flags that fit no data are refused before any is looked at.
     make_layout(MAX_RECORD_SIZE if record_size is None else record_size, key_size, key_offset)
-    files = _same_files(net, path)
-    form = net.broadcast(recognise(files, console, record_size, key_size, key_offset) if net.rank == 0 else None)
-    counts = np.array([file.size for file in files], np.int64) // form.layout.record_size
-    segments = Segments.ordered(np.cumsum(counts) - counts, counts, np.arange(len(files)), np.zeros_like(counts))
-    dataset = Dataset(path, form, int(counts.sum()), files, segments)
+    flags = record_size, key_size, key_offset
+    manifests = net.broadcast([name for name in (PLACEMENT, PART_LIST) if os.path.exists(os.path.join(path, name))])
+    if PLACEMENT in manifests:
+        dataset = open_placement(net, path, flags, any_ranks)
+    elif manifests and (parts := spread_parts(net, path)):
+        if not any_ranks:
+            raise FastcdcError(
+                f"{path} is spread over hosts that don't share it. Copy its parts into one directory that all "
+                "share, or make a placement with 'fastcdc place' or 'fastcdc teragen --scheme uncoded'"
+            )
+        dataset = _open_spread(net, path, console, flags, *parts)
+    else:
+        dataset = _open_shared(net, path, console, flags)
     net.cleanup.callback(dataset.close)
     return dataset
+
+
+def _open_shared(net: Network, path: str, console: Console, flags: Flags) -> Dataset:
+    files = _same_files(net, path)
+    form = net.broadcast(recognise(files, console, *flags) if net.rank == 0 else None)
+    counts = np.array([file.size for file in files], np.int64) // form.layout.record_size
+    records = int(counts.sum())
+    first, end = (records * rank // net.size for rank in (net.rank, net.rank + 1))
+    segments = Segments.of_whole_files(np.cumsum(counts) - counts, counts)
+    return Dataset(path, form, records, files, segments, (np.array([first]), np.array([end - first])))
+
+
+def _open_spread(
+    net: Network, path: str, console: Console, flags: Flags, sizes: list[int], own: dict[int, InputFile]
+) -> Dataset:
+    files = list(own.values())
+    found = recognise(files, console, *flags) if any(file.size for file in files) else None
+    forms = [form for form in net.allgather(found) if form] or [Format(make_layout(*flags))]
+    if len({form.layout for form in forms}) > 1:
+        raise FastcdcError(f"the parts of {path} hold text lines that differ in length; give --record-size")
+    counts = np.array(sizes, np.int64) // forms[0].layout.record_size
+    share = (np.cumsum(counts) - counts)[list(own)], counts[list(own)]
+    return Dataset(path, found or forms[0], int(counts.sum()), files, Segments.of_whole_files(*share), share)
 
 
 def _same_files(net: Network, path: str) -> list[InputFile]:

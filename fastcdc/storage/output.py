@@ -11,6 +11,7 @@ from fastcdc._units import format_size
 from fastcdc.kernels.writing import allocate, start_writeback
 from fastcdc.net.network import Network
 from fastcdc.storage.listing import SUCCESS, naming
+from fastcdc.storage.manifest import PART_LIST, PartList
 from fastcdc.storage.staging import Staging
 from fastcdc.storage.targets import check_apart, check_replaceable, real_target, sync_directory
 from fastcdc.storage.targets import check_writable as check_writable
@@ -43,11 +44,11 @@ class Part:
         with naming(self._shown_as):
             while rest:
                 rest = rest[os.pwrite(self._descriptor, rest[: 1 << 30], self._base + offset + size - len(rest)) :]
-            with self._lock:
-                self.written += size
-                due = self.written % _WRITEBACK_STEP < size
-            if self._sync and due:
+            if self._sync and (self.written + size) % _WRITEBACK_STEP < size:
                 start_writeback(self._descriptor, self._base, self.size)
+        # Counted last: another thread may finish the part as soon as all of it is.
+        with self._lock:
+            self.written += size
 
     def preallocate(self) -> None:
         """Reserve the part's space, where the file system can."""
@@ -59,7 +60,7 @@ class Part:
 
     def finish(self) -> None:
         """Sync and close, once all is written. `Output.commit` does it for the parts still open."""
-        with naming(self._shown_as):
+        with naming(self._shown_as), self._lock:
             if self._sync and self._descriptor >= 0:
                 os.fsync(self._descriptor)
             self.close()
@@ -169,9 +170,12 @@ class Output:
                 raise RuntimeError(f"only {part.written} of the {part.size} bytes of {name} were written")
             part.finish()
             net.progress()
-        net.barrier()
+        written = net.allgather({name: part.size for name, part in self._parts} if any(self.keepers) else {})
+        sizes = {name: size for parts in written for name, size in parts.items() if name.startswith("part-")}
         if self.is_keeper:
-            # A single file exists even if no rank had anything to write.
+            if sizes:
+                self.add_file(PART_LIST, PartList(self.job_id, sizes).encode())
+            # For a single file this adds nothing, but creates it if no rank had anything to write.
             self.add_file(SUCCESS, b"")
             if self._sync and not self._single_file:
                 sync_directory(self._staging.result)

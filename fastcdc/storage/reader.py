@@ -3,7 +3,7 @@
 import contextlib
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,8 +33,17 @@ class Segments(NamedTuple):
         order = order[counts[order] > 0]
         return cls(starts[order], counts[order], files[order], skips[order])
 
+    @classmethod
+    def of_whole_files(cls, starts: Ints, counts: Ints) -> "Segments":
+        return cls.ordered(starts, counts, np.arange(len(counts)), np.zeros_like(counts))
+
     def locate(self, starts: Ints, counts: Ints) -> tuple[Ints, Ints, Ints]:
         """Cut ranges of records where segments end. Returns each cut's file, records before it there, and count."""
+        if len(starts) == 1:
+            # The usual large read, for which the general case would cost a tenth as much as the copy.
+            one = int(self.starts.searchsorted(starts[0], "right")) - 1
+            if one >= 0 and 0 < counts[0] <= self.starts[one] + self.counts[one] - starts[0]:
+                return self.files[one : one + 1], starts + (self.skips[one] - self.starts[one]), counts
         starts, ends = starts[counts > 0], (starts + counts)[counts > 0]
         first = np.searchsorted(self.starts, starts, side="right") - 1
         cuts = np.searchsorted(self.starts, ends) - first
@@ -59,6 +68,7 @@ class Dataset:
         records: int,
         files: list[InputFile],
         segments: Segments,
+        share: tuple[Ints, Ints],
         scheme: Scheme | None = None,
     ) -> None:
         self.path = path
@@ -67,7 +77,9 @@ class Dataset:
         self.records = records
         #: For a placed directory, the scheme that it was placed for.
         self.scheme = scheme
-        self.segments = segments
+        #: Starts and counts of ranges that this rank can read. Over all ranks they hold each record once.
+        self.share = share
+        self._segments = segments
         self._files = files
         self._descriptors: dict[int, int] = {}
         self._lock = threading.Lock()
@@ -75,7 +87,7 @@ class Dataset:
     def read(self, starts: Ints, counts: Ints, out: Bytes) -> None:
         """Lay the ranges of records end to end in `out`."""
         width = self.layout.record_size
-        files, skips, sizes = self.segments.locate(np.asarray(starts, np.int64), np.asarray(counts, np.int64))
+        files, skips, sizes = self._segments.locate(np.asarray(starts, np.int64), np.asarray(counts, np.int64))
         self._fetch(files, skips * width, sizes * width, out, samples=False)
         if self.format.line_ending is not None:
             # Only each file's first lines were seen on opening.
@@ -89,7 +101,7 @@ class Dataset:
         """The keys of these records, a row each."""
         layout = self.layout
         keys = np.empty((len(positions), layout.key_size), np.uint8)
-        files, skips, ones = self.segments.locate(np.asarray(positions, np.int64), np.ones(len(positions), np.int64))
+        files, skips, ones = self._segments.locate(np.asarray(positions, np.int64), np.ones(len(positions), np.int64))
         self._fetch(files, skips * layout.record_size + layout.key_offset, ones * layout.key_size, keys, samples=True)
         return keys
 
@@ -103,12 +115,13 @@ class Dataset:
                 os.close(self._descriptors.popitem()[1])
 
     def _fetch(self, files: Ints, offsets: Ints, sizes: Ints, out: Bytes, *, samples: bool) -> None:
-        if not len(files):
-            return
-        places = np.cumsum(sizes) - sizes
-        order = np.argsort(files, kind="stable")
-        for chosen in np.split(order, np.flatnonzero(np.diff(files[order])) + 1):
-            index = int(files[chosen[0]])
+        places = sizes.cumsum() - sizes
+        groups: Sequence[Ints | slice] = [slice(None)] * len(files[:1])
+        if len(files) > 1:
+            order = np.argsort(files, kind="stable")
+            groups = np.split(order, np.flatnonzero(np.diff(files[order])) + 1)
+        for chosen in groups:
+            index = int(files[chosen][0])
             file = self._files[index]
             with naming(file.path), self._opened(index) as descriptor:
                 got = read_extents_to(descriptor, offsets[chosen], sizes[chosen], places[chosen], out, samples)

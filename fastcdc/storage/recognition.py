@@ -3,12 +3,15 @@
 import codecs
 import re
 import zlib
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from fastcdc._console import Console
 from fastcdc._errors import FastcdcError
 from fastcdc.kernels.layout import MAX_RECORD_SIZE, Layout
 from fastcdc.storage.listing import InputFile
+
+#: The user's --record-size, --key-size and --key-offset.
+Flags: TypeAlias = tuple[int | None, int | None, int | None]
 
 _DEFAULT = Layout()
 _HEAD = 8192

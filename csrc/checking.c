@@ -1,0 +1,150 @@
+#include "checking.h"
+
+#include "cpu.h"
+
+/* CRC-32 is affine: a record's is its remainder from a zero register, XOR the CRC of as many zero bytes.
+   So each tier computes only remainders, and leading zeros, which don't change one, can pad a record. */
+
+static uint32_t tables[8][256];
+
+__attribute__((constructor)) static void fill_tables(void) {
+    for (int byte = 0; byte < 256; byte++) {
+        uint32_t crc = byte;
+        for (int slice = 0; slice < 8; slice++) {
+            for (int bit = 0; bit < 8; bit++) crc = crc >> 1 ^ (crc & 1 ? 0xEDB88320 : 0);
+            tables[slice][byte] = crc;
+        }
+    }
+}
+
+ALWAYS_INLINE uint64_t load_little(const uint8_t *bytes) {
+    uint64_t word;
+    memcpy(&word, bytes, 8);
+    return __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ ? word : __builtin_bswap64(word);
+}
+
+ALWAYS_INLINE uint32_t table_step(uint32_t crc, uint64_t word) {
+    word ^= crc;
+    crc = 0;
+    for (int i = 0; i < 8; i++) crc ^= tables[7 - i][word >> 8 * i & 255];
+    return crc;
+}
+
+ALWAYS_INLINE uint32_t table_byte(uint32_t crc, uint8_t byte) { return crc >> 8 ^ tables[0][(crc ^ byte) & 255]; }
+
+static uint32_t crc_of_zeros(size_t size) {
+    uint32_t crc = UINT32_MAX;
+    for (; size >= 8; size -= 8) crc = table_step(crc, 0);
+    while (size--) crc = table_byte(crc, 0);
+    return ~crc;
+}
+
+static uint64_t sum_by_bytes(const uint8_t *record, size_t count, size_t size, uint32_t zeros) {
+    uint64_t sum = 0;
+    for (; count--; record += size) {
+        uint32_t crc = 0;
+        for (size_t at = 0; at < size; at++) crc = table_byte(crc, record[at]);
+        sum += crc ^ zeros;
+    }
+    return sum;
+}
+
+/* For records of 8 bytes or more. Two go side by side, since each step waits for the one before. */
+ALWAYS_INLINE uint64_t sum_by_words(const uint8_t *record, size_t count, size_t size, uint32_t zeros,
+                                    uint32_t (*step)(uint32_t, uint64_t)) {
+    size_t head = (size - 1) % 8 + 1;
+    uint64_t sum = 0;
+    for (; count >= 2; count -= 2, record += 2 * size) {
+        uint32_t one = step(0, load_little(record) << (64 - 8 * head));
+        uint32_t two = step(0, load_little(record + size) << (64 - 8 * head));
+        for (size_t at = head; at < size; at += 8) {
+            one = step(one, load_little(record + at));
+            two = step(two, load_little(record + size + at));
+        }
+        sum += (uint64_t)(one ^ zeros) + (two ^ zeros);
+    }
+    return sum + sum_by_bytes(record, count, size, zeros);
+}
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+
+/* For records of 16 bytes or more: carry-less multiplication folds each block into the next.
+   The constants are x^160, x^96 and x^64 modulo the polynomial, then its inverse and itself, all bit-reversed. */
+TARGET_AVX2 ALWAYS_INLINE uint64_t sum_by_folding(const uint8_t *record, size_t count, size_t size, uint32_t zeros) {
+    const __m128i fold = _mm_set_epi64x(0x0ccaa009e, 0x1751997d0), to_64_bits = _mm_set_epi64x(0, 0x163cd6124);
+    const __m128i barrett = _mm_set_epi64x(0x1db710641, 0x1f7011641), low_32 = _mm_set_epi32(0, 0, 0, -1);
+    size_t head = (size - 1) % 16 + 1;
+    const __m128i positions = _mm_setr_epi8(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+    const __m128i pad_head = _mm_sub_epi8(positions, _mm_set1_epi8((char)(16 - head)));
+    uint64_t sum = 0;
+    for (; count--; record += size) {
+        __m128i x = _mm_shuffle_epi8(_mm_loadu_si128((const __m128i *)record), pad_head);
+        for (size_t at = head; at < size; at += 16)
+            x = _mm_clmulepi64_si128(x, fold, 0x00) ^ _mm_clmulepi64_si128(x, fold, 0x11) ^
+                _mm_loadu_si128((const __m128i *)(record + at));
+        x = _mm_clmulepi64_si128(x, fold, 0x10) ^ _mm_srli_si128(x, 8);
+        x = _mm_clmulepi64_si128(x & low_32, to_64_bits, 0x00) ^ _mm_srli_si128(x, 4);
+        __m128i quotient = _mm_clmulepi64_si128(x & low_32, barrett, 0x00) & low_32;
+        sum += (uint32_t)_mm_extract_epi32(x ^ _mm_clmulepi64_si128(quotient, barrett, 0x10), 1) ^ zeros;
+    }
+    return sum;
+}
+
+TARGET_AVX2 static uint64_t sum_pclmul(const uint8_t *records, size_t count, size_t size, uint32_t zeros) {
+    return size == 100 ? sum_by_folding(records, count, 100, zeros) : sum_by_folding(records, count, size, zeros);
+}
+
+#elif defined(__aarch64__)
+#ifdef __linux__
+#include <sys/auxv.h>
+#endif
+
+static int has_crc_instructions(void) {
+#if defined(__linux__)
+    return (getauxval(AT_HWCAP) & HWCAP_CRC32) != 0;
+#elif defined(__ARM_FEATURE_CRC32)
+    return 1;
+#else
+    return 0;
+#endif
+}
+
+/* In assembly, because GCC and Clang disagree on how one function may enable the intrinsic. */
+ALWAYS_INLINE uint32_t instruction_step(uint32_t crc, uint64_t word) {
+    __asm__ volatile(".arch_extension crc\n\tcrc32x %w0, %w0, %x1" : "+r"(crc) : "r"(word));
+    return crc;
+}
+#endif
+
+uint64_t sum_crc32(const uint8_t *records, size_t count, size_t size) {
+    uint32_t zeros = crc_of_zeros(size);
+    if (size < 8) return sum_by_bytes(records, count, size, zeros);
+#if defined(__x86_64__)
+    if (active_tier >= TIER_AVX2 && size >= 16) return sum_pclmul(records, count, size, zeros);
+#elif defined(__aarch64__)
+    if (active_tier == TIER_NEON && has_crc_instructions())
+        return sum_by_words(records, count, size, zeros, instruction_step);
+#endif
+    return sum_by_words(records, count, size, zeros, table_step);
+}
+
+key_order scan_keys(const uint8_t *keys, size_t count, size_t stride, size_t key_size) {
+    key_order order = {0, 0, 0};
+    for (size_t i = 1; i < count; i++, keys += stride) {
+        uint64_t before = 0, after = 0;
+        if (key_size >= 8) {
+            before = __builtin_bswap64(load_little(keys));
+            after = __builtin_bswap64(load_little(keys + stride));
+        }
+        int falls = after < before;
+        if (after == before) {
+            int sign = memcmp(keys + stride, keys, key_size);
+            order.duplicates += sign == 0;
+            falls = sign < 0;
+        }
+        if (!order.unordered && falls) order.first_unordered = i;
+        order.unordered += falls;
+    }
+    return order;
+}

@@ -1,0 +1,168 @@
+"""Generating TeraSort's input."""
+
+import os
+import threading
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcdc._console import Console
+from fastcdc._errors import UsageError
+from fastcdc._types import PathLike
+from fastcdc._units import format_size, parse_records
+from fastcdc.coding.choice import choose_scheme
+from fastcdc.engine.workers import Workers
+from fastcdc.kernels.generating import FORMATS, RECORD_SIZE, fill_records
+from fastcdc.kernels.layout import Layout
+from fastcdc.net.host import survey
+from fastcdc.net.job import job
+from fastcdc.net.network import Network
+from fastcdc.storage.output import Output, Part, prepare_output
+from fastcdc.storage.placement import PlacementWriter, piece_name
+from fastcdc.storage.recognition import Format
+
+MAX_PARTS = 100_000
+# By default parts hold at most this many records, until there would be more than _MANY_PARTS.
+_PART_RECORDS = 1_000_000
+_MANY_PARTS = 1024
+# Records generated and written at a time: they stay in the cache in between, and fill whole pages.
+_BLOCK = 10_240
+
+
+class _File(NamedTuple):
+    """Something for this rank to write."""
+
+    name: str
+    #: Bytes before it in a single file.
+    offset: int
+    #: The first record and the count of each run in it.
+    runs: list[tuple[int, int]]
+
+    @property
+    def records(self) -> int:
+        return sum(count for _, count in self.runs)
+
+
+def generate(
+    size: int | str,
+    output: PathLike = "tera-in",
+    *,
+    format: str = "hadoop",
+    skew: bool = False,
+    start: int = 0,
+    parts: int | None = None,
+    single_file: bool = False,
+    coded: bool = False,
+    scheme: str | None = None,
+    replication: int | None = None,
+    overwrite: bool = False,
+    sync: bool = True,
+    threads: int | None = None,
+    comm: object = None,
+    quiet: bool = True,
+) -> int:
+    """Write the records that Hadoop's TeraGen or gensort would, and return how many.
+
+    `size` counts records, or bytes if it has a unit ("12G"). With `coded`, `scheme` or `replication`,
+    `output` becomes a placed directory, as from `place_dataset`.
+    """
+    began = time.perf_counter()
+    with job(comm) as net:
+        console = Console(net.rank, quiet)
+        net.cleanup.callback(console.clear)
+        records = parse_records(size)
+        placed = coded or scheme is not None or replication is not None
+        _check_arguments(records, format, start, parts, single_file, placed)
+        threads = survey(net).threads(threads)
+        what = f"{records:,} {'skewed ' * skew}{format} records ({format_size(records * RECORD_SIZE)})"
+        console.say(f"Generating {what} in {os.fspath(output)}.")
+        if placed:
+            chosen, note = choose_scheme(net.size, coded=coded, scheme=scheme, replication=replication)
+            writer = PlacementWriter(net, output, chosen, records, Format(Layout()), overwrite=overwrite, sync=sync)
+            console.say(f"{note} Placing them {writer}.".lstrip())
+            target, files = writer.output, [_File(piece_name(net.rank), 0, writer.runs)]
+        else:
+            target = prepare_output(
+                net,
+                output,
+                size=records * RECORD_SIZE,
+                single_file=single_file,
+                overwrite=overwrite,
+                sync=sync,
+                record_size=RECORD_SIZE,
+            )
+            default_parts = min(max(-(-records // _PART_RECORDS), 1), _MANY_PARTS)
+            files = _own_parts(net, records, net.size if single_file else parts or default_parts)
+        _write(net, console, target, files, threads, start, format, skew)
+        target.commit()
+        console.say(f"Done in {time.perf_counter() - began:.2f} s.")
+    return records
+
+
+def _check_arguments(records: int, format: str, start: int, parts: int | None, single_file: bool, placed: bool) -> None:
+    if format not in FORMATS:
+        raise UsageError(f"--format must be one of {', '.join(FORMATS)}, not {format!r}")
+    if records * RECORD_SIZE >= 1 << 62:
+        raise UsageError(f"{records:,} records are more than any file system holds; add a unit if you meant bytes")
+    if not 0 <= int(start) <= (1 << 128) - records:
+        raise UsageError(f"--start must be 0 or more, and keep the records' numbers below 2**128; {start} doesn't")
+    if parts is not None and not 1 <= parts <= MAX_PARTS:
+        raise UsageError(f"--parts must be 1 to {MAX_PARTS:,}, not {parts}")
+    if (parts is not None) + single_file + placed > 1:
+        raise UsageError("--parts, --single-file and a placement (--coded, -r, --scheme) exclude each other; keep one")
+
+
+def _own_parts(net: Network, records: int, parts: int) -> list[_File]:
+    bounds = [
+        (part, part * records // parts, (part + 1) * records // parts) for part in range(net.rank, parts, net.size)
+    ]
+    return [_File(f"part-m-{part:05}", first * RECORD_SIZE, [(first, end - first)]) for part, first, end in bounds]
+
+
+def _write(
+    net: Network,
+    console: Console,
+    output: Output,
+    files: list[_File],
+    threads: int,
+    start: int,
+    format: str,
+    skew: bool,
+) -> None:
+    total = sum(file.records for file in files)
+    # Writers of one file wait for each other, so threads share a file only when there are too few.
+    longest = max(total, 1) if len(files) >= threads else 16 * _BLOCK
+    buffers = [np.empty(min(_BLOCK, total) * RECORD_SIZE, np.uint8) for _ in range(threads)]
+    done = [0] * threads
+    stopping = threading.Event()
+
+    def stretches() -> Iterator[tuple[Part, int, int, int]]:
+        for file in files:
+            part, skip = output.open_part(file.name, file.offset, file.records * RECORD_SIZE), 0
+            if not part.size:
+                part.finish()
+            for first, count in file.runs:
+                for at in range(0, count, longest):
+                    yield part, skip + at, first + at, min(longest, count - at)
+                skip += count
+
+    def fill(stretch: tuple[Part, int, int, int], lane: int) -> None:
+        part, skip, first, count = stretch
+        for at in range(0, count, _BLOCK):
+            if stopping.is_set():
+                return
+            block = buffers[lane][: min(_BLOCK, count - at) * RECORD_SIZE]
+            fill_records(block, int(start) + first + at, format, skew)
+            part.write((skip + at) * RECORD_SIZE, block)
+            done[lane] += len(block) // RECORD_SIZE
+            console.progress("generating", sum(done), total)
+        if part.written == part.size:
+            part.finish()
+
+    with Workers(threads) as workers:
+        try:
+            workers.each(fill, stretches(), net)
+        finally:
+            stopping.set()
