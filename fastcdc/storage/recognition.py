@@ -75,7 +75,7 @@ def _compression(file: InputFile, head: bytes) -> str | None:
 
 
 def _printable_share(data: bytes) -> float:
-    return 1 - len(data.translate(None, _PRINTABLE)) / max(len(data), 1)
+    return (len(data) - len(data.translate(None, _PRINTABLE))) / max(len(data), 1)
 
 
 def _decode(data: bytes, encoding: str) -> str:
