@@ -30,6 +30,12 @@ class Tag(enum.IntEnum):
     OBJECT = 3
     SIZES = 4
     PACKETS = 5
+    CONTROL = 6
+    REPAIR = 7
+    TURN = 8
+    ARRIVED = 9
+    #: This and every tag above it: one for each hop of a relayed packet.
+    RELAY = 64
 
 
 class PeerFailed(BaseException):

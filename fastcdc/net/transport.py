@@ -1,5 +1,6 @@
 """How a round's packets reach the members of their groups."""
 
+import weakref
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -12,6 +13,9 @@ from fastcdc.net.network import Network
 
 TRANSPORTS = ("mpi", "multicast")
 SCHEDULES = ("parallel", "serial")
+
+# Jobs that have found that they can't multicast, so that their later exchanges don't try and warn again.
+_without_multicast: weakref.WeakSet[Network] = weakref.WeakSet()
 
 
 @dataclass
@@ -81,12 +85,32 @@ class TransportOptions:
             raise UsageError(f"--transport must be one of {', '.join(TRANSPORTS)}, not {self.transport!r}")
         if self.schedule not in SCHEDULES:
             raise UsageError(f"--schedule must be one of {', '.join(SCHEDULES)}, not {self.schedule!r}")
+        if self.schedule == "serial" and self.transport != "mpi":
+            raise UsageError("--schedule serial relays packets over MPI; drop it or --transport multicast")
         if self.rate is not None:
             parse_rate(self.rate)
 
 
 def open_transport(net: Network, members: Ints, options: TransportOptions, host: Host, console: Console) -> Transport:
     """Collective. `members` lists this rank's groups, in an order that all ranks share."""
+    if options.schedule == "serial":
+        from fastcdc.net.serial import SerialTransport
+
+        return SerialTransport(net, members)
+    # A packet for one receiver gains nothing from multicast. A rank without groups may not know their size.
+    wanted = options.transport == "multicast" and net not in _without_multicast
+    if wanted and any(net.allgather(len(members) > 0 and members.shape[1] > 2)):
+        from fastcdc.net.multicast.interfaces import Unavailable
+        from fastcdc.net.multicast.opening import open_multicast
+
+        try:
+            if host.alone:
+                raise Unavailable("all ranks are on one host, where it gains nothing")
+            rate = None if options.rate is None else parse_rate(options.rate)
+            return open_multicast(net, members, rate, options.interface, console)
+        except Unavailable as reason:
+            _without_multicast.add(net)
+            console.warn(f"not using multicast: {reason}. Going on over MPI.")
     from fastcdc.net.unicast import UnicastTransport
 
-    return UnicastTransport(net, members)
+    return UnicastTransport(net, members, one_host=host.alone)

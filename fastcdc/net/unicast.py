@@ -2,37 +2,35 @@
 
 import numpy as np
 
-from fastcdc._types import Bytes, Ints
-from fastcdc.net.network import MAX_MESSAGE, Network, Request, Tag
+from fastcdc._types import Ints
+from fastcdc.net.network import Network, Tag
+from fastcdc.net.streams import Stream, Streams, Transfer
 from fastcdc.net.transport import Delivery, Transport
 
 
 class UnicastTransport(Transport):
-    def __init__(self, net: Network, members: Ints) -> None:
+    def __init__(self, net: Network, members: Ints, *, one_host: bool) -> None:
         super().__init__()
-        self._net = net
         self._links = links(members, net.rank, net.size)
-        self._active: list[tuple[Delivery, list[Request]]] = []
+        self._streams = Streams(net, Tag.PACKETS, one_host=one_host)
+        self._active: list[tuple[Delivery, Transfer, Transfer]] = []
 
     def start(self, delivery: Delivery) -> None:
-        requests = []
+        incoming, outgoing = [], []
         for peer, rows, columns in self._links:
             start = int(delivery.in_offsets[rows[0], columns[0]])
-            stream = delivery.inbox[start : start + int(delivery.wanted[rows, columns].sum())]
-            requests += [self._net.receive(peer, Tag.PACKETS, part) for part in _messages(stream)]
-            offsets, sizes = delivery.out_offsets[rows].tolist(), delivery.needed[rows, columns].tolist()
-            packets = [delivery.outbox[at : at + size] for at, size in zip(offsets, sizes, strict=True)]
-            stream = packets[0] if len(packets) == 1 else np.concatenate(packets)
-            requests += [self._net.send(peer, Tag.PACKETS, part) for part in _messages(stream)]
-            self.bytes_sent += len(stream)
-        self._active.append((delivery, requests))
+            incoming.append((peer, delivery.inbox[start : start + int(delivery.wanted[rows, columns].sum())]))
+            outgoing.append(Stream(peer, delivery.out_offsets[rows], delivery.needed[rows, columns]))
+        self.bytes_sent += int(delivery.needed.sum())
+        self._active.append((delivery, self._streams.receive(incoming), self._streams.send(delivery.outbox, outgoing)))
 
     def advance(self) -> bool:
-        for delivery, requests in self._active:
-            delivery.done = all(request.done for request in requests)
-        before = len(self._active)
+        if not self._streams.advance():
+            return False
+        for delivery, received, sent in self._active:
+            delivery.done = received.done and sent.done
         self._active = [entry for entry in self._active if not entry[0].done]
-        return len(self._active) < before
+        return True
 
 
 def links(members: Ints, rank: int, size: int) -> list[tuple[int, Ints, Ints]]:
@@ -46,7 +44,3 @@ def links(members: Ints, rank: int, size: int) -> list[tuple[int, Ints, Ints]]:
         for step, own in zip(steps, cells, strict=False)
         if step
     ]
-
-
-def _messages(stream: Bytes) -> list[Bytes]:
-    return [stream[start : start + MAX_MESSAGE] for start in range(0, len(stream), MAX_MESSAGE)]

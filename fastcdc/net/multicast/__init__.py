@@ -1,0 +1,1 @@
+"""Coded packets sent once, as IP multicast, with MPI for control and repair."""

@@ -1,0 +1,103 @@
+"""Setting multicast up: the interface, addresses and sockets, then the probe. All ranks take each step together."""
+
+import contextlib
+import secrets
+import socket
+import sys
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcdc._console import Console
+from fastcdc._types import Ints
+from fastcdc.kernels.datagram import LARGEST
+from fastcdc.net.multicast import sockets
+from fastcdc.net.multicast.interfaces import Unavailable, attachment, choose_interfaces
+from fastcdc.net.multicast.link import Link, Session
+from fastcdc.net.multicast.probe import Probe
+from fastcdc.net.multicast.protocol import MulticastTransport
+from fastcdc.net.multicast.rate import RateControl
+from fastcdc.net.multicast.tables import group_names
+from fastcdc.net.network import Network
+
+#: A datagram names its sender in 16 bits.
+MAX_RANKS = 1 << 16
+#: Up to this many groups a rank, each has its own address, so that a switch can deliver it to members only.
+#: With more, all groups share a few addresses, and their small packets share datagrams.
+MAX_ADDRESSES = 16 * sockets.MEMBERSHIPS
+#: Addresses are spread over this many sockets at least, since each socket adds a small buffer.
+SOCKETS = 8
+_IP_AND_UDP = 28
+_PORT_ATTEMPTS = 3
+#: Of a known rate, a little is left for traffic that nobody counts; of a measured one, for its error.
+_KNOWN_SHARE, _MEASURED_SHARE = 0.995, 0.95
+
+
+class _Plan(NamedTuple):
+    session: Session
+    #: This rank's address on the interface.
+    local: str
+    shares_host: bool
+    #: How many multicast addresses the groups are spread over.
+    spread: int
+
+
+def _make_plan(net: Network, groups: int, interface: str | None) -> _Plan:
+    if not all(net.allgather(sys.platform == "linux")) or net.size > MAX_RANKS:
+        raise Unavailable(f"it needs Linux and at most {MAX_RANKS:,} ranks")
+    ranks = net.allgather((attachment(), groups))
+    chosen = choose_interfaces([attached for attached, _ in ranks], interface)
+    size = min(min(each.mtu for each in chosen) - _IP_AND_UDP, LARGEST)
+    session = net.broadcast(Session(secrets.randbits(32), secrets.randbits(64), size))
+    local = chosen[net.rank].address
+    spread = sockets.ADDRESSES - 1 if max(count for _, count in ranks) <= MAX_ADDRESSES else SOCKETS
+    return _Plan(session, local, sum(each.address == local for each in chosen) > 1, spread)
+
+
+def _open_sockets(
+    net: Network, stack: contextlib.ExitStack, plan: _Plan, addresses: list[list[int]]
+) -> tuple[int, socket.socket, list[socket.socket]]:
+    """A port that is free on all hosts, a socket to send, and one to receive each list of addresses."""
+    for _ in range(_PORT_ATTEMPTS):
+        port = net.broadcast(secrets.choice(sockets.PORTS))
+        trouble = ""
+        try:
+            out = sockets.sending_socket(stack, plan.local, loop=plan.shares_host)
+            into = [sockets.receiving_socket(stack, plan.local, port, own) for own in addresses]
+        except OSError as error:
+            trouble = f"rank {net.rank} can't open its sockets ({error.strerror})"
+        if not (trouble := net.broadcast(max(net.gather(trouble), default=""))):
+            return port, out, into
+        stack.close()
+    raise Unavailable(trouble)
+
+
+def open_multicast(
+    net: Network, members: Ints, rate: float | None, interface: str | None, console: Console
+) -> MulticastTransport:
+    """Collective. `rate` is in bits per second. Raises Unavailable, on all ranks, if MPI must do instead."""
+    plan = _make_plan(net, len(members), interface)
+    session = plan.session
+    # The job's first address is the probe's. Starting at random keeps jobs out of each other's sockets.
+    probe_address = sockets.FIRST_ADDRESS + session.job % sockets.ADDRESSES
+    addresses = sockets.FIRST_ADDRESS + (session.job + 1 + group_names(members) % plan.spread) % sockets.ADDRESSES
+    joined = np.unique(addresses).tolist()
+    count = max(min(len(joined), SOCKETS), -(-len(joined) // sockets.MEMBERSHIPS))
+    stack = net.cleanup.enter_context(contextlib.ExitStack())
+    try:
+        lists = [[probe_address], *(joined[first::count] for first in range(count))]
+        port, out, (probed, *into) = _open_sockets(net, stack, plan, lists)
+        probe = Probe(net, out, probed, (sockets.dotted(probe_address), port), session.job, session.datagram_size)
+        probe.check_delivery(set(np.unique(members).tolist()) - {net.rank})
+    except Unavailable:
+        stack.close()
+        raise
+    if rate is None:
+        control = RateControl(probe.measure_rate() * _MEASURED_SHARE)
+    else:
+        control = RateControl(rate / 8 * _KNOWN_SHARE, ceiling=rate / 8 * _KNOWN_SHARE)
+    probed.close()
+    link = Link(session, net.rank, net.size, np.ascontiguousarray(members), addresses << 16 | port, out, into)
+    stack.callback(link.close)
+    link.start()
+    return MulticastTransport(net, members, link, control, console, stack.close)

@@ -1,0 +1,167 @@
+"""The paper's schedule: one sender at a time, each packet relayed through its group as a pipelined broadcast.
+
+A packet goes from its sender to the next member of the group, and on round the group. In a sender's turn,
+the packets that a rank gets from one neighbour after the same number of hops form one stream.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcdc._types import Bytes, Ints
+from fastcdc.kernels.datagram import scatter
+from fastcdc.net.network import MAX_MESSAGE, Network, Request, Tag
+from fastcdc.net.streams import NETWORK_MESSAGE, cut, pack
+from fastcdc.net.transport import Delivery, Transport
+
+#: A relay passes on whole segments, so small ones fill the pipeline sooner; a long stream needs few.
+SEGMENT = 16 << 10
+MAX_SEGMENTS = 256
+#: Bytes that the sender has unconfirmed.
+WINDOW = 1 << 20
+
+
+class _Segment(NamedTuple):
+    #: Where it starts and stops among the bytes of all packets with its number of hops, in group order.
+    start: int
+    stop: int
+    peer: int
+    offsets: Ints
+    sizes: Ints
+
+
+def _segments(peers: Ints, offsets: Ints, sizes: Ints, least: int) -> list[_Segment]:
+    """Packets in group order as a stream for each peer, cut up. Both ends of a stream cut it alike."""
+    positions = sizes.cumsum() - sizes
+    found = []
+    for peer in np.unique(peers[sizes > 0]).tolist():
+        own = np.flatnonzero((peers == peer) & (sizes > 0))
+        lengths = sizes[own]
+        step = min(max(least, int(lengths.sum()) // MAX_SEGMENTS), MAX_MESSAGE)
+        for extents, (at, _) in zip(cut(offsets[own], lengths, step), cut(positions[own], lengths, step), strict=True):
+            found.append(_Segment(int(at[0]), int(at[-1] + extents[1][-1]), peer, *extents))
+    return found
+
+
+class _Hop:
+    """What a rank receives after one number of hops, and passes on."""
+
+    def __init__(self, net: Network, tag: int, inbox: Bytes, incoming: list[_Segment], onward: list[_Segment]) -> None:
+        self._net, self._tag, self._inbox = net, tag, inbox
+        self._incoming: deque[tuple[_Segment, Bytes, Request]] = deque()
+        for segment in sorted(incoming, key=lambda segment: segment.start):
+            in_place = len(segment.sizes) == 1
+            into = pack(inbox, *segment[3:]) if in_place else np.empty(int(segment.sizes.sum()), np.uint8)
+            self._incoming.append((segment, into, net.receive(segment.peer, tag, into)))
+        self._onward = deque(sorted(onward, key=lambda segment: segment.stop))
+
+    def advance(self) -> list[Request]:
+        """Returns the sends that it started."""
+        while self._incoming and self._incoming[0][2].done:
+            segment, data, _ = self._incoming.popleft()
+            if len(segment.sizes) > 1:
+                scatter(data, segment.offsets, segment.sizes, self._inbox)
+        sends = []
+        while self._onward and not (self._incoming and self._incoming[0][0].start < self._onward[0].stop):
+            _, _, peer, offsets, sizes = self._onward.popleft()
+            sends.append(self._net.send(peer, self._tag + 1, pack(self._inbox, offsets, sizes)))
+        return sends
+
+    @property
+    def done(self) -> bool:
+        return not self._incoming and not self._onward
+
+
+class SerialTransport(Transport):
+    relays = True
+
+    def __init__(self, net: Network, members: Ints) -> None:
+        super().__init__()
+        self._net, self._members = net, members
+        self._width = members.shape[1]
+        self._least = SEGMENT if self._width > 2 else NETWORK_MESSAGE
+        rows = np.arange(len(members))
+        self._own = np.argmax(members == net.rank, axis=1)
+        self._before = members[rows, (self._own - 1) % self._width]
+        self._after = members[rows, (self._own + 1) % self._width]
+        self._rounds: deque[Iterator[bool]] = deque()
+
+    def start(self, delivery: Delivery) -> None:
+        self._rounds.append(self._round(delivery))
+
+    def advance(self) -> bool:
+        busy = False
+        while self._rounds:
+            if (step := next(self._rounds[0], None)) is not None:
+                return busy or step
+            self._rounds.popleft()
+            busy = True
+        return busy
+
+    def _round(self, delivery: Delivery) -> Iterator[bool]:
+        """Yields whenever it waits: whether anything happened."""
+        net = self._net
+        for sender in range(net.size):
+            if sender != net.rank:
+                yield from self._relay(delivery, sender)
+                continue
+            if sender:
+                yield from self._await([net.receive(sender - 1, Tag.TURN, bytearray())])
+            yield from self._send(delivery)
+            net.send((sender + 1) % net.size, Tag.TURN, b"")
+        if net.rank == 0:
+            yield from self._await([net.receive(net.size - 1, Tag.TURN, bytearray())])
+        delivery.done = True
+
+    def _await(self, requests: list[Request]) -> Iterator[bool]:
+        while not all(request.done for request in requests):
+            yield False
+
+    def _send(self, delivery: Delivery) -> Iterator[bool]:
+        """This rank's turn. It ends when the last member of every group has the packet."""
+        net = self._net
+        sizes = delivery.lengths[np.arange(len(self._own)), self._own]
+        last_members = np.unique(self._before[sizes > 0]).tolist()
+        arrivals = [net.receive(peer, Tag.ARRIVED, bytearray()) for peer in last_members]
+        segments = _segments(self._after, delivery.out_offsets, sizes, self._least)
+        sends: deque[tuple[Request, int]] = deque()
+        unconfirmed = 0
+        for _, _, peer, *extents in sorted(segments, key=lambda segment: segment.start):
+            while unconfirmed >= WINDOW:
+                request, size = sends.popleft()
+                yield from self._await([request])
+                unconfirmed -= size
+            data = pack(delivery.outbox, *extents)
+            # Only a turn longer than the window needs confirmations.
+            sends.append((net.send(peer, Tag.RELAY, data, synchronous=len(segments) * len(data) > WINDOW), len(data)))
+            unconfirmed += len(data)
+        self.bytes_sent += int(sizes.sum())
+        yield from self._await([*(request for request, _ in sends), *arrivals])
+
+    def _relay(self, delivery: Delivery, sender: int) -> Iterator[bool]:
+        rows, columns = np.nonzero((self._members == sender) & (delivery.lengths > 0))
+        distances = (self._own[rows] - columns) % self._width
+        hops, last = [], None
+        for distance in np.unique(distances).tolist():
+            at = rows[distances == distance], columns[distances == distance]
+            extents = delivery.in_offsets[at], delivery.lengths[at], self._least
+            passes_on = distance < self._width - 1
+            onward = _segments(self._after[at[0]], *extents) if passes_on else []
+            incoming = _segments(self._before[at[0]], *extents)
+            hops.append(_Hop(self._net, Tag.RELAY + distance - 1, delivery.inbox, incoming, onward))
+            if passes_on:
+                self.bytes_sent += int(extents[1].sum())
+            else:
+                last = hops[-1]
+        sends: list[Request] = []
+        while hops:
+            started = [request for hop in hops for request in hop.advance()]
+            sends += started
+            if last and last.done:
+                last = None
+                self._net.send(sender, Tag.ARRIVED, b"")
+            if hops := [hop for hop in hops if not hop.done]:
+                yield bool(started)
+        yield from self._await(sends)

@@ -1,0 +1,162 @@
+"""Byte streams between ranks, cut into MPI messages, with a bound on the data in flight."""
+
+import itertools
+import time
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcdc._types import Bytes, Ints
+from fastcdc.kernels.xor import gather
+from fastcdc.net.network import Network, Request
+
+#: Over a network, just under the size from which MPI libraries ask the receiver before they send.
+NETWORK_MESSAGE = 63 << 10
+#: On one host only the cost of each message matters.
+HOST_MESSAGE = 1 << 20
+MAX_WINDOW = 4 << 20
+#: The window holds what the links carry in this many seconds. That outlasts a rank's wait for a core, and
+#: all ranks together then queue no more than this on any link, however many share it.
+TARGET_DELAY = 0.1
+
+
+class Stream(NamedTuple):
+    """Extents of a buffer that go to one peer, end to end."""
+
+    peer: int
+    offsets: Ints
+    sizes: Ints
+
+
+class Transfer:
+    """Done when none of its parts is left."""
+
+    def __init__(self, parts: int) -> None:
+        self.parts = parts
+
+    @property
+    def done(self) -> bool:
+        return not self.parts
+
+
+def cut(offsets: Ints, sizes: Ints, step: int) -> Iterator[tuple[Ints, Ints]]:
+    """The extents of each `step` bytes of a stream."""
+    ends = sizes.cumsum()
+    total = int(ends[-1]) if len(ends) else 0
+    if 0 < total <= step:
+        yield offsets, sizes
+        return
+    for start in range(0, total, step):
+        stop = min(start + step, total)
+        first, last = ends.searchsorted((start + 1, stop)).tolist()
+        own_offsets, own_sizes = offsets[first : last + 1].copy(), sizes[first : last + 1].copy()
+        skipped = start - (ends[first] - sizes[first])
+        own_offsets[0] += skipped
+        own_sizes[0] -= skipped
+        own_sizes[-1] -= ends[last] - stop
+        yield own_offsets, own_sizes
+
+
+def pack(source: Bytes, offsets: Ints, sizes: Ints) -> Bytes:
+    """Extents end to end. A single one is not copied."""
+    if len(sizes) == 1:
+        return source[offsets[0] : offsets[0] + sizes[0]]
+    packed = np.empty(int(sizes.sum()), np.uint8)
+    gather(source, offsets, sizes, packed)
+    return packed
+
+
+class Window:
+    """How many bytes may be unconfirmed. It follows the delay of confirmations, and so the links' rate."""
+
+    def __init__(self, message: int) -> None:
+        self._least = message
+        self.size = 2.0 * message
+
+    def confirm(self, size: int, delay: float) -> None:
+        # Over one window of confirmations this scales it by target / delay, but at most to half or double.
+        change = min(max(TARGET_DELAY / max(delay, 1e-6) - 1, -0.5), 1)
+        self.size = min(max(self.size + change * size, self._least), MAX_WINDOW)
+
+
+class Streams:
+    """Both directions on one tag. Two ranks `send` and `receive` each other's streams in the same order."""
+
+    def __init__(self, net: Network, tag: int, *, one_host: bool) -> None:
+        self._net, self._tag = net, tag
+        self._message = HOST_MESSAGE if one_host else NETWORK_MESSAGE
+        self._window = None if one_host else Window(self._message)
+        self._unsent: deque[tuple[Transfer, Iterator[tuple[int, Bytes]]]] = deque()
+        self._sending: list[tuple[Request, Transfer, int, float]] = []
+        self._in_flight = 0
+        self._unposted: dict[int, deque[tuple[Transfer, Bytes]]] = defaultdict(deque)
+        self._posted: dict[int, deque[tuple[Transfer, Request]]] = defaultdict(deque)
+
+    def send(self, source: Bytes, streams: Iterable[Stream]) -> Transfer:
+        transfer = Transfer(1)
+        self._unsent.append((transfer, self._messages(source, streams)))
+        return transfer
+
+    def _messages(self, source: Bytes, streams: Iterable[Stream]) -> Iterator[tuple[int, Bytes]]:
+        """A message for each peer in turn, which loads all links evenly without the ranks keeping step."""
+        cuts = [zip(itertools.repeat(peer), cut(offsets, sizes, self._message)) for peer, offsets, sizes in streams]
+        for turn in itertools.zip_longest(*cuts):
+            for peer, extents in filter(None, turn):
+                yield peer, pack(source, *extents)
+
+    def receive(self, buffers: Iterable[tuple[int, Bytes]]) -> Transfer:
+        """Fill each buffer from its peer."""
+        transfer = Transfer(0)
+        for peer, buffer in buffers:
+            for start in range(0, len(buffer), self._message):
+                transfer.parts += 1
+                self._unposted[peer].append((transfer, buffer[start : start + self._message]))
+            self._post(peer)
+        return transfer
+
+    def _post(self, peer: int) -> None:
+        # MPI tests every posted receive at each step, so post no more than the peer can have in flight.
+        unposted, posted = self._unposted[peer], self._posted[peer]
+        while unposted and len(posted) * self._message < MAX_WINDOW:
+            transfer, buffer = unposted.popleft()
+            posted.append((transfer, self._net.receive(peer, self._tag, buffer)))
+
+    def advance(self) -> bool:
+        return self._advance_receives() | self._advance_sends()
+
+    def _advance_receives(self) -> bool:
+        busy = False
+        for peer, posted in self._posted.items():
+            while posted and posted[0][1].done:
+                busy = True
+                posted.popleft()[0].parts -= 1
+                self._post(peer)
+        return busy
+
+    def _advance_sends(self) -> bool:
+        now = time.monotonic()
+        finished = [send for send in self._sending if send[0].done]
+        if finished:
+            self._sending = [send for send in self._sending if not send[0].done]
+        for _, transfer, size, started in finished:
+            transfer.parts -= 1
+            self._in_flight -= size
+            if self._window:
+                self._window.confirm(size, now - started)
+        busy = bool(finished)
+        while self._unsent and self._in_flight < (self._window.size if self._window else MAX_WINDOW):
+            busy = True
+            transfer, messages = self._unsent[0]
+            if message := next(messages, None):
+                peer, data = message
+                # A plain send is done once the kernel has the bytes, which says nothing about the link.
+                request = self._net.send(peer, self._tag, data, synchronous=self._window is not None)
+                self._sending.append((request, transfer, len(data), now))
+                self._in_flight += len(data)
+                transfer.parts += 1
+            else:
+                self._unsent.popleft()
+                transfer.parts -= 1
+        return busy
