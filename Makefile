@@ -34,9 +34,8 @@ $(VENV)/installed: pyproject.toml
 	$(PIP) --no-build-isolation --editable '.[$(EXTRAS)]'
 	touch $@
 
-# The package is installed by now, so this only adds what the extra needs.
 $(VENV)/with-%: $(VENV)/installed
-	$(PIP) 'fastcdc-terasort[$*]'
+	$(PIP) --no-build-isolation --editable '.[$*]'
 	touch $@
 
 demo: build ## sort 1 GB uncoded and coded on 8 ranks, validate, compare
