@@ -31,13 +31,13 @@ static inline int tier_supported(int tier) {
     return tier == TIER_PORTABLE;
 }
 
-/* AVX-512 runs only when asked for: no measurement yet shows it ahead of AVX2. */
 static inline cpu_tier choose_tier(void) {
     const char *wanted = getenv("FASTCDC_SIMD");
     for (int tier = 0; wanted && tier < TIER_COUNT; tier++)
         if (!strcmp(wanted, tier_name(tier)) && tier_supported(tier)) return (cpu_tier)tier;
-    if (tier_supported(TIER_AVX2)) return TIER_AVX2;
-    return tier_supported(TIER_NEON) ? TIER_NEON : TIER_PORTABLE;
+    int best = TIER_COUNT - 1;
+    while (!tier_supported(best)) best--;
+    return (cpu_tier)best;
 }
 
 /* Decided once, when the module loads. */

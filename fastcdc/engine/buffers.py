@@ -1,5 +1,8 @@
 """Buffers that are allocated once and reused."""
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 
 from fastcdc._types import Bytes
@@ -26,3 +29,20 @@ class Buffer:
                 touch(self._bytes[self._touched : used])
                 self._touched = used
         return self._bytes[:size]
+
+
+class Pool:
+    """As many buffers as were ever in use at once."""
+
+    def __init__(self, meter: Meter) -> None:
+        self._meter = meter
+        self._free: list[Buffer] = []
+
+    @contextlib.contextmanager
+    def borrow(self) -> Iterator[Buffer]:
+        try:
+            buffer = self._free.pop()
+        except IndexError:
+            buffer = Buffer(self._meter)
+        yield buffer
+        self._free.append(buffer)

@@ -2,6 +2,7 @@
 
 import itertools
 import queue
+import sys
 import threading
 from collections.abc import Callable, Iterable
 from types import TracebackType
@@ -48,11 +49,17 @@ class Workers:
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         self._stopping = True
-        for _ in self._threads:
+        for _ in range(self.threads):
             self._queue.put((0, next(self._tickets), None))
         for thread in self._threads:
             if thread.is_alive():
-                thread.join(_GRACE / self.threads)
+                thread.join(_GRACE / len(self._threads))
+
+    def limit(self, threads: int) -> None:
+        """Go on with at most this many threads."""
+        while self.threads > threads:
+            self.threads -= 1
+            self._queue.put((-sys.maxsize, next(self._tickets), None))
 
     def _serve(self) -> None:
         while (task := self._queue.get()[2]) and task.work and not self._stopping:

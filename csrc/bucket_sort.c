@@ -1,0 +1,144 @@
+/* A most-significant-digit radix sort of 64-bit items: key bits above, the record's index below. Each level
+   stretches the keys' actual range over its digits, so clustered keys cost only another level. */
+#include "bucket_sort.h"
+
+#define SMALL 24          /* items that insertion sorts faster than another level would */
+#define MAX_DIGIT_BITS 16 /* the counters must stay in the L2 cache */
+#define PREFETCH_AHEAD 24
+
+typedef struct {
+    record_layout layout;
+    int tagged;
+    const uint8_t *const *records;
+    uint64_t index_mask;
+    uint64_t *words;
+    uint32_t *counters;
+} bucket;
+
+static int digit_bits(size_t count) {
+    return bit_length(count) < MAX_DIGIT_BITS ? bit_length(count) + 1 : MAX_DIGIT_BITS;
+}
+
+size_t bucket_scratch_size(size_t count) {
+    return 3 * count * sizeof(uint64_t) + (sizeof(uint32_t) << digit_bits(count));
+}
+
+ALWAYS_INLINE record_tag tag_of(const bucket *self, const uint8_t *record) {
+    record_tag tag;
+    memcpy(&tag, record + self->layout.record_size, sizeof tag);
+    return tag;
+}
+
+static int record_after(const bucket *self, uint64_t left, uint64_t right) {
+    const uint8_t *a = self->records[left & self->index_mask], *b = self->records[right & self->index_mask];
+    int order = compare_keys(a + self->layout.key_offset, b + self->layout.key_offset, self->layout.key_size);
+    return order ? order > 0 : self->tagged && tag_of(self, a) > tag_of(self, b);
+}
+
+/* Stable. `to` may be `from`. */
+static void insertion_sort(const bucket *self, uint64_t *to, const uint64_t *from, size_t count) {
+    uint64_t mask = self->index_mask;
+    for (size_t i = 0; i < count; i++) {
+        uint64_t item = from[i];
+        size_t at = i;
+        for (; at && (to[at - 1] | mask) >= item; at--) {
+            if ((to[at - 1] ^ item) <= mask && !record_after(self, to[at - 1], item)) break;
+            to[at] = to[at - 1];
+        }
+        to[at] = item;
+    }
+}
+
+/* Loads the key word at `depth`, or the tag once the key is used up. Returns the lowest and the highest. */
+static void load_words(const bucket *self, const uint64_t *items, size_t count, size_t depth, uint64_t range[2]) {
+    const uint8_t *const *records = self->records;
+    uint64_t *restrict words = self->words, mask = self->index_mask, lowest = UINT64_MAX, highest = 0;
+    size_t key_size = self->layout.key_size;
+    /* The last word overlaps the one before, whose bytes are equal, rather than run past the key. */
+    size_t offset = self->layout.key_offset + (key_size < 8 ? 0 : depth + 8 > key_size ? key_size - 8 : depth);
+    for (size_t i = 0; i < count; i++) {
+        if (i + PREFETCH_AHEAD < count) {
+            /* The first level also fetches the rest of each record, for the final copy. */
+            uintptr_t ahead = (uintptr_t)records[items[i + PREFETCH_AHEAD] & mask] + offset;
+            __builtin_prefetch((const void *)ahead);
+            __builtin_prefetch((const void *)(ahead + 64));
+        }
+        const uint8_t *record = records[items[i] & mask];
+        uint64_t word = words[i] = depth < key_size ? key_word(record + offset, key_size) : tag_of(self, record);
+        lowest = word < lowest ? word : lowest;
+        highest = word > highest ? word : highest;
+    }
+    range[0] = lowest, range[1] = highest;
+}
+
+/* Sorts items whose indices ascend and whose keys agree before `depth`. `spare` is as long as `items`. */
+static void sort_items(const bucket *self, uint64_t *restrict items, uint64_t *restrict spare, size_t count,
+                       size_t depth) {
+    uint64_t range[2], mask = self->index_mask;
+    for (;; depth += 8) {
+        int in_key = depth < self->layout.key_size;
+        if (!in_key && !self->tagged) return;
+        load_words(self, items, count, depth, range);
+        if (range[0] != range[1]) break;
+        if (!in_key) return;
+    }
+    int stretch = __builtin_clzll(range[1] - range[0]), bits = digit_bits(count), shift = 64 - bits;
+    const uint64_t *words = self->words;
+    uint32_t *restrict counters = self->counters;
+    memset(counters, 0, sizeof *counters << bits);
+    for (size_t i = 0; i < count; i++) {
+        items[i] = ((words[i] - range[0]) << stretch & ~mask) | (items[i] & mask);
+        counters[items[i] >> shift]++;
+    }
+    uint32_t sum = 0, fullest = 0;
+    for (size_t digit = 0; digit < (size_t)1 << bits; digit++) {
+        uint32_t here = counters[digit];
+        counters[digit] = sum;
+        sum += here;
+        fullest |= here;
+    }
+    for (size_t i = 0; i < count; i++) spare[counters[items[i] >> shift]++] = items[i];
+
+    /* Crowded digits go down a level; insertion finishes the stretches between them. */
+    size_t done = 0;
+    for (size_t i = 0; fullest > SMALL && i + SMALL < count;) {
+        uint64_t digit = spare[i] >> shift;
+        size_t end = i + SMALL;
+        if (spare[end] >> shift != digit) {
+            i++;
+            continue;
+        }
+        while (end < count && spare[end] >> shift == digit) end++;
+        insertion_sort(self, items + done, spare + done, i - done);
+        memcpy(items + i, spare + i, (end - i) * sizeof *items);
+        sort_items(self, items + i, spare + i, end - i, depth);
+        done = i = end;
+    }
+    insertion_sort(self, items + done, spare + done, count - done);
+}
+
+ALWAYS_INLINE void copy_in_order(const bucket *self, const uint64_t *items, size_t count, uint8_t *restrict out,
+                                 size_t size) {
+    const uint8_t *const *records = self->records;
+    uint64_t mask = self->index_mask;
+    for (size_t i = 0; i < count; i++) {
+        if (i + PREFETCH_AHEAD < count) {
+            uintptr_t ahead = (uintptr_t)records[items[i + PREFETCH_AHEAD] & mask];
+            __builtin_prefetch((const void *)ahead);
+            __builtin_prefetch((const void *)(ahead + 64));
+            __builtin_prefetch((const void *)(ahead + 99));
+        }
+        copy_record(out + i * size, records[items[i] & mask], size);
+    }
+}
+
+void sort_bucket(record_layout layout, int tagged, const uint8_t *const *records, size_t count, uint8_t *out,
+                 void *scratch) {
+    if (!count) return;
+    uint64_t *items = scratch, *spare = items + count, *words = spare + count;
+    bucket self = {layout, tagged, records, ((uint64_t)1 << bit_length(count)) - 1, words, (uint32_t *)(words + count)};
+    for (size_t i = 0; i < count; i++) items[i] = i;
+    sort_items(&self, items, spare, count, 0);
+    if (layout.record_size == TERASORT_RECORD) copy_in_order(&self, items, count, out, TERASORT_RECORD);
+    else copy_in_order(&self, items, count, out, layout.record_size);
+}

@@ -1,0 +1,17 @@
+/* Sorting a bucket: as many records as fit in a processor cache. */
+#ifndef FASTCDC_BUCKET_SORT_H
+#define FASTCDC_BUCKET_SORT_H
+
+#include "records.h"
+
+#define MAX_BUCKET_RECORDS 0x7fffffff
+
+/* Bytes of 8-aligned scratch memory that sorting `count` records needs. */
+size_t bucket_scratch_size(size_t count);
+
+/* Copies the records to `out`, ordered by key, then by tag if `tagged`, then as they are listed.
+   Tags are left behind. */
+void sort_bucket(record_layout layout, int tagged, const uint8_t *const *records, size_t count, uint8_t *out,
+                 void *scratch);
+
+#endif

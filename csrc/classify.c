@@ -1,0 +1,151 @@
+/* Three steps, each for the records that the one before left open: a table over eight key bytes, which
+   settles nearly all of a smooth distribution; a binary search without branches, for clustered keys; and
+   a comparison of whole keys and positions, for ties. */
+#include "classify.h"
+
+#define BLOCK 256            /* records that go through the steps together */
+#define CELLS_PER_BUCKET_LOG 3 /* so that few cells of the table hold two splitters */
+#define MAX_TABLE_BITS 15    /* 64 kB, which leaves the L2 cache to the records */
+#define MIN_TABLE_BITS 10
+#define HINTS 64
+#define PREFETCH_AHEAD 24
+
+struct splitters {
+    record_layout layout;
+    const uint8_t *keys;
+    const int64_t *positions;
+    size_t count;
+    size_t skip;     /* leading key bytes that all splitters share; words start after them */
+    uint64_t *words; /* padded with the largest word, so that searches need no bounds */
+    uint64_t lowest;
+    int shift;
+    size_t last_cell;
+    uint16_t *table;   /* for each cell, the splitters in earlier cells */
+    size_t first_step; /* of a binary search that spans the fullest cell */
+};
+
+ALWAYS_INLINE size_t cell_of(const splitters *self, uint64_t word) {
+    uint64_t cell = (word > self->lowest ? word - self->lowest : 0) >> self->shift;
+    return cell < self->last_cell ? cell : self->last_cell;
+}
+
+splitters *splitters_new(record_layout layout, const uint8_t *keys, const int64_t *positions, size_t count) {
+    splitters *self = calloc(1, sizeof *self);
+    if (!self) return NULL;
+    *self = (splitters){.layout = layout, .keys = keys, .positions = positions, .count = count};
+    int bits = bit_length(count) + CELLS_PER_BUCKET_LOG;
+    bits = bits > MAX_TABLE_BITS ? MAX_TABLE_BITS : bits < MIN_TABLE_BITS ? MIN_TABLE_BITS : bits;
+    size_t padded = 3 * count + 4, key_size = layout.key_size;
+    self->last_cell = ((size_t)1 << bits) - 1;
+    self->words = malloc(padded * sizeof *self->words);
+    self->table = malloc((self->last_cell + 1) * sizeof *self->table);
+    if (!self->words || !self->table) {
+        splitters_free(self);
+        return NULL;
+    }
+    if (count > 1) {
+        const uint8_t *last = keys + (count - 1) * key_size;
+        while (self->skip + 8 < key_size && keys[self->skip] == last[self->skip]) self->skip++;
+        /* Skipping costs a comparison per record: not worth it while the word has bytes to spare. */
+        if (self->skip < 4 && key_word(keys, key_size) >> 32 != key_word(last, key_size) >> 32) self->skip = 0;
+    }
+    for (size_t i = 0; i < padded; i++)
+        self->words[i] = i < count ? key_word(keys + i * key_size + self->skip, key_size - self->skip) : UINT64_MAX;
+    self->lowest = count ? self->words[0] : UINT64_MAX;
+    int range_bits = count ? bit_length(self->words[count - 1] - self->lowest) : 0;
+    self->shift = range_bits > bits ? range_bits - bits : 0;
+    size_t fullest = 1;
+    for (size_t cell = 0, next = 0; cell <= self->last_cell; cell++) {
+        self->table[cell] = (uint16_t)next;
+        while (next < count && cell_of(self, self->words[next]) == cell) next++;
+        if (next - self->table[cell] > fullest) fullest = next - self->table[cell];
+    }
+    self->first_step = (size_t)1 << (bit_length(fullest) - 1);
+    return self;
+}
+
+void splitters_free(splitters *self) {
+    if (!self) return;
+    free(self->words);
+    free(self->table);
+    free(self);
+}
+
+ALWAYS_INLINE int reaches(const splitters *self, size_t splitter, const uint8_t *key, int64_t position) {
+    int order = compare_keys(key, self->keys + splitter * self->layout.key_size, self->layout.key_size);
+    return order ? order > 0 : position >= self->positions[splitter];
+}
+
+/* The bucket is `low` or later. Equal keys come in runs of positions, so the last answer is tried first. */
+static size_t break_tie(const splitters *self, const uint8_t *key, int64_t position, size_t low, size_t hint) {
+    size_t high = low + 2 * self->first_step < self->count ? low + 2 * self->first_step : self->count;
+    if (low <= hint && hint <= high && (hint == low || reaches(self, hint - 1, key, position))) {
+        if (hint == high || !reaches(self, hint, key, position)) return hint;
+        low = hint + 1;
+    }
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        if (reaches(self, middle, key, position)) low = middle + 1;
+        else high = middle;
+    }
+    return low;
+}
+
+/* Compares the first `size` bytes of keys that have at least 8. */
+ALWAYS_INLINE int compare_prefix(const uint8_t *left, const uint8_t *right, size_t size) {
+    if (size >= 8) return compare_keys(left, right, size);
+    uint64_t a = key_word(left, 8) >> (64 - 8 * size), b = key_word(right, 8) >> (64 - 8 * size);
+    return (a > b) - (a < b);
+}
+
+ALWAYS_INLINE void classify_block(const splitters *self, const uint8_t *keys, size_t count, int64_t position,
+                                  uint16_t *restrict buckets, uint16_t *restrict hints, size_t word_size) {
+    const splitters local = *self; /* lets the compiler keep the fields in registers */
+    const uint64_t *words = local.words;
+    size_t stride = local.layout.record_size, open = 0;
+    uint64_t open_word[BLOCK];
+    uint32_t open_bucket[BLOCK];
+    uint8_t open_record[BLOCK];
+    for (size_t i = 0; i < count; i++) {
+        const uint8_t *key = keys + i * stride;
+        __builtin_prefetch((const void *)((uintptr_t)key + PREFETCH_AHEAD * stride));
+        if (__builtin_expect(local.skip != 0, 0)) {
+            int order = compare_prefix(key, local.keys, local.skip);
+            if (order) {
+                buckets[i] = order < 0 ? 0 : (uint16_t)local.count;
+                continue;
+            }
+        }
+        uint64_t word = key_word(key + local.skip, word_size);
+        size_t bucket = local.table[cell_of(&local, word)];
+        bucket += word > words[bucket];
+        buckets[i] = (uint16_t)bucket;
+        open_word[open] = word, open_record[open] = (uint8_t)i;
+        open += word >= words[bucket];
+    }
+    for (size_t k = 0; k < open; k++) open_bucket[k] = buckets[open_record[k]];
+    for (size_t step = local.first_step; step; step /= 2)
+        for (size_t k = 0; k < open; k++)
+            open_bucket[k] += (uint32_t)step & -(uint32_t)(open_word[k] > words[open_bucket[k] + step - 1]);
+    for (size_t k = 0; k < open; k++) {
+        size_t i = open_record[k], bucket = open_bucket[k];
+        if (open_word[k] == words[bucket]) {
+            uint16_t *hint = &hints[bucket % HINTS];
+            bucket = *hint = (uint16_t)break_tie(self, keys + i * stride, position + (int64_t)i, bucket, *hint);
+        }
+        buckets[i] = (uint16_t)bucket;
+    }
+}
+
+void classify(const splitters *self, const uint8_t *records, size_t count, int64_t position, uint16_t *buckets,
+              int64_t *histogram) {
+    uint16_t hints[HINTS] = {0};
+    size_t key_size = self->layout.key_size;
+    for (size_t first = 0; first < count; first += BLOCK) {
+        size_t size = count - first < BLOCK ? count - first : BLOCK;
+        const uint8_t *keys = records + first * self->layout.record_size + self->layout.key_offset;
+        if (key_size >= 8) classify_block(self, keys, size, position + (int64_t)first, buckets + first, hints, 8);
+        else classify_block(self, keys, size, position + (int64_t)first, buckets + first, hints, key_size);
+        for (size_t i = first; i < first + size; i++) histogram[buckets[i]]++;
+    }
+}

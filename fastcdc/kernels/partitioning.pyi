@@ -1,0 +1,31 @@
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastcdc._types import Bytes, Ints
+from fastcdc.kernels.layout import Layout
+
+MAX_BUCKETS: int
+TAG_SIZE: int
+
+class Splitters:
+    @property
+    def buckets(self) -> int: ...
+    def __init__(self, layout: Layout, keys: Bytes, positions: Ints) -> None: ...
+    def classify(
+        self, data: Bytes, offsets: Ints, counts: Ints, positions: Ints, histogram: Ints
+    ) -> NDArray[np.uint16]: ...
+    def scatter(
+        self,
+        data: Bytes,
+        offsets: Ints,
+        counts: Ints,
+        tags: Ints | None,
+        buckets: NDArray[np.uint16],
+        cursors: Ints,
+        out: Bytes,
+    ) -> None: ...
+    def partition(
+        self, data: Bytes, offsets: Ints, counts: Ints, positions: Ints, keep: NDArray[Any], sizes: Ints, out: Bytes
+    ) -> int: ...

@@ -1,0 +1,156 @@
+# distutils: sources = csrc/classify.c csrc/scatter.c
+"""Dealing records to buckets, keeping their order within each.
+
+Records come as segments of one buffer: segment i is `counts[i]` records from byte `offsets[i]` on, and
+`positions[i]` is the place of its first record in the whole input.
+"""
+
+from libc.stdint cimport int64_t, uint8_t, uint16_t
+from libc.string cimport memset
+
+from fastcdc.kernels.extents cimport fits
+from fastcdc.kernels.records cimport record_layout, record_tag, to_c
+
+import numpy as np
+
+
+cdef extern from "classify.h" nogil:
+    const int MAX_SPLITTERS
+
+    ctypedef struct splitters:
+        pass
+
+    splitters *splitters_new(record_layout layout, const uint8_t *keys, const int64_t *positions, size_t count)
+    void splitters_free(splitters *self)
+    void classify(
+        const splitters *self, const uint8_t *records, size_t count, int64_t position, uint16_t *buckets,
+        int64_t *histogram,
+    )
+
+cdef extern from "scatter.h" nogil:
+    bint scatter(
+        const uint8_t *records, size_t record_size, size_t count, const uint16_t *buckets, const record_tag *tag,
+        int64_t *cursors, uint8_t *out, size_t room,
+    )
+    void scatter_kept(
+        const uint8_t *records, size_t record_size, size_t count, const uint16_t *buckets, const uint8_t *keep,
+        int64_t *cursors, uint8_t *out,
+    )
+
+MAX_BUCKETS = MAX_SPLITTERS + 1
+TAG_SIZE = sizeof(record_tag)
+
+
+cdef class Splitters:
+    """Sorted (key, position) pairs. A record's bucket is the number of them that it equals or exceeds."""
+
+    cdef splitters *lookup
+    cdef int64_t record_size
+    cdef const uint8_t[:, ::1] keys
+    cdef const int64_t[::1] positions
+    cdef readonly Py_ssize_t buckets
+
+    def __cinit__(self, layout, keys, positions):
+        if keys.shape != (len(positions), layout.key_size) or len(positions) > MAX_SPLITTERS:
+            raise ValueError("the splitters' keys and positions don't match, or are too many")
+        self.keys, self.positions = np.array(keys, order="C"), np.array(positions)
+        pairs = [(key.tobytes(), position) for key, position in zip(keys, positions.tolist())]
+        if pairs != sorted(pairs):
+            raise ValueError("the splitters aren't sorted")
+        self.record_size, self.buckets = layout.record_size, len(positions) + 1
+        self.lookup = splitters_new(to_c(layout), &self.keys[0, 0], &self.positions[0], self.buckets - 1)
+        if not self.lookup:
+            raise MemoryError
+
+    def __dealloc__(self):
+        splitters_free(self.lookup)
+
+    cdef int64_t check(self, const uint8_t[::1] data, const int64_t[::1] offsets, const int64_t[::1] counts) except -1:
+        """The number of records in all segments."""
+        cdef int64_t total = 0
+        cdef Py_ssize_t i
+        if offsets.shape[0] != counts.shape[0]:
+            raise ValueError("offsets and counts differ in length")
+        for i in range(counts.shape[0]):
+            if not (0 <= counts[i] <= data.shape[0] and fits(offsets[i], counts[i] * self.record_size, data.shape[0])):
+                raise ValueError("a segment lies outside its buffer")
+            total += counts[i]
+        return total
+
+    def classify(
+        self, const uint8_t[::1] data, const int64_t[::1] offsets, const int64_t[::1] counts,
+        const int64_t[::1] positions, int64_t[::1] histogram,
+    ):
+        """Return each record's bucket, and count it in `histogram`."""
+        result = np.empty(self.check(data, offsets, counts), np.uint16)
+        cdef uint16_t[::1] buckets = result
+        cdef Py_ssize_t i, done = 0
+        if positions.shape[0] != counts.shape[0] or histogram.shape[0] != self.buckets:
+            raise ValueError("positions or histogram has the wrong length")
+        with nogil:
+            for i in range(counts.shape[0]):
+                classify(self.lookup, &data[offsets[i]], counts[i], positions[i], &buckets[done], &histogram[0])
+                done += counts[i]
+        return result
+
+    def scatter(
+        self, const uint8_t[::1] data, const int64_t[::1] offsets, const int64_t[::1] counts,
+        const int64_t[::1] tags, const uint16_t[::1] buckets, int64_t[::1] cursors, uint8_t[::1] out,
+    ):
+        """Copy each record to its bucket's byte cursor in `out`, followed by its segment's tag, if any."""
+        cdef Py_ssize_t i, done = 0
+        cdef record_tag tag = 0
+        cdef const record_tag *tagging = NULL if tags is None else &tag
+        cdef uint16_t highest = 0
+        if buckets.shape[0] != self.check(data, offsets, counts) or (tagging and tags.shape[0] != counts.shape[0]):
+            raise ValueError("buckets or tags has the wrong length")
+        with nogil:
+            for i in range(buckets.shape[0]):
+                highest = max(highest, buckets[i])
+            if highest >= cursors.shape[0]:
+                raise ValueError("a bucket has no cursor")
+            for i in range(counts.shape[0]):
+                if tagging:
+                    tag = <record_tag>tags[i]
+                    if tag != tags[i]:
+                        raise ValueError("a tag is out of range")
+                if not scatter(
+                    &data[offsets[i]], self.record_size, counts[i], &buckets[done], tagging, &cursors[0], &out[0],
+                    out.shape[0],
+                ):
+                    raise ValueError("a cursor leads outside out")
+                done += counts[i]
+
+    def partition(
+        self, const uint8_t[::1] data, const int64_t[::1] offsets, const int64_t[::1] counts,
+        const int64_t[::1] positions, keep, int64_t[:, ::1] sizes, uint8_t[::1] out,
+    ):
+        """Cut each segment into a chunk per bucket, and write those that `keep` marks to `out`, end to end.
+
+        `keep` and `sizes` have a row for each segment and a column for each bucket. `sizes` gets the bytes
+        of the chunks written, and 0 for the rest. Returns their sum.
+        """
+        self.check(data, offsets, counts)
+        cdef const uint8_t[:, ::1] kept = np.not_equal(keep, 0).view(np.uint8)
+        cdef uint16_t[::1] buckets = np.empty(np.max(counts, initial=0), np.uint16)
+        cdef int64_t[::1] cursors = np.empty(self.buckets, np.int64)
+        cdef Py_ssize_t i, bucket
+        cdef int64_t written = 0
+        if not (keep.shape == (sizes.shape[0], sizes.shape[1]) == (positions.shape[0], self.buckets)):
+            raise ValueError("keep, sizes or positions has the wrong shape")
+        if positions.shape[0] != counts.shape[0]:
+            raise ValueError("positions and counts differ in length")
+        with nogil:
+            for i in range(counts.shape[0]):
+                memset(&sizes[i, 0], 0, self.buckets * sizeof(int64_t))
+                classify(self.lookup, &data[offsets[i]], counts[i], positions[i], &buckets[0], &sizes[i, 0])
+                for bucket in range(self.buckets):
+                    sizes[i, bucket] *= self.record_size * kept[i, bucket]
+                    cursors[bucket] = written
+                    written += sizes[i, bucket]
+                if written > out.shape[0]:
+                    raise ValueError("the chunks don't fit in out")
+                scatter_kept(
+                    &data[offsets[i]], self.record_size, counts[i], &buckets[0], &kept[i, 0], &cursors[0], &out[0]
+                )
+        return written

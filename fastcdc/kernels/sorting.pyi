@@ -1,0 +1,9 @@
+from fastcdc._types import Bytes, Ints
+from fastcdc.kernels.layout import Layout
+
+class BucketSorter:
+    def __init__(self, layout: Layout) -> None: ...
+    def sort_in_place(self, data: Bytes, counts: Ints) -> None: ...
+    def merge(
+        self, first: Bytes, second: Bytes, in_second: Bytes, cursors: Ints, counts: Ints, tagged: bool, out: Bytes
+    ) -> int: ...

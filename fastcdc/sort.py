@@ -1,0 +1,39 @@
+"""Sort fixed-width records by their keys, stably, on every rank that mpiexec starts.
+
+INPUT is a file, a directory of parts, or a directory made by 'fastcdc place'. OUTPUT gets a
+part for each rank, and appears only when it is complete.
+"""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from fastcdc._cli import Parser, run
+
+
+def _sort(arguments: argparse.Namespace) -> None:
+    from fastcdc.terasort.sorting import sort_dataset
+
+    sort_dataset(**vars(arguments))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = Parser("sort", __doc__)
+    add = parser.add_argument
+    add("input", nargs="?", default="tera-in", metavar="INPUT", help="default: tera-in")
+    add("output", nargs="?", default="tera-out", metavar="OUTPUT", help="default: tera-out")
+    add("--single-file", action="store_true", help="write one file, not a directory of parts")
+    add("--overwrite", action="store_true", help="replace an earlier output, once the new one is complete")
+    add("--no-sync", dest="sync", action="store_false", help="don't wait for the data to reach the disk")
+    add("--memory", metavar="SIZE", help="per rank, like 512M (default: its share of the free memory)")
+    add("--tmp", metavar="DIR", help="for what doesn't fit in memory (default: beside OUTPUT)")
+    add("--report", metavar="FILE.json", help="write the times, the load and the partitions' sizes")
+    parser.add_work_flags()
+    parser.add_scheme_flags()
+    parser.add_transport_flags()
+    parser.add_layout_flags()
+    return run(parser, _sort, argv)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

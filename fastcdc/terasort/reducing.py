@@ -1,0 +1,91 @@
+"""Reduce: sorting each bucket of the runs, and writing it while it is still in the cache."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcdc._types import Bytes, Ints
+from fastcdc.coding.pieces import starts_of
+from fastcdc.engine.buffers import Buffer
+from fastcdc.engine.context import Context
+from fastcdc.kernels.layout import Layout
+from fastcdc.kernels.sorting import BucketSorter
+from fastcdc.storage.output import Part
+from fastcdc.terasort.runs import Runs
+from fastcdc.terasort.sizing import Sizes
+
+
+class _Span(NamedTuple):
+    """Consecutive buckets, which one thread takes."""
+
+    first: int
+    end: int
+    #: Where they start in each run, and their bytes there.
+    cursors: Ints
+    sizes: Ints
+
+
+def reduce_runs(context: Context, runs: Runs, layout: Layout, sizes: Sizes, part: Part) -> None:
+    reducer = _Reducer(context, runs, layout, sizes, part)
+    context.workers.each(reducer.reduce, reducer.spans(), context.net)
+
+
+class _Reducer:
+    def __init__(self, context: Context, runs: Runs, layout: Layout, sizes: Sizes, part: Part) -> None:
+        self._context, self._runs, self._layout, self._sizes, self._part = context, runs, layout, sizes, part
+        # Records before each bucket, and after the last.
+        self._before = np.concatenate([[0], np.cumsum(runs.counts.sum(axis=0, dtype=np.int64))])
+        lanes = range(context.workers.threads)
+        self._lanes = [(BucketSorter(layout), Buffer(context.meter), Buffer(context.meter)) for _ in lanes]
+
+    def _cuts(self, first: int, end: int, most: int) -> Iterator[tuple[int, int]]:
+        """Groups of buckets of at most `most` bytes, or of one bucket."""
+        while first < end:
+            reach = int(self._before.searchsorted(self._before[first] + most // self._runs.stride, "right")) - 1
+            stop = min(max(reach, first + 1), end)
+            yield first, stop
+            first = stop
+
+    def _plain_spans(self) -> Iterator[_Span]:
+        runs = self._runs
+        cursors = runs.starts
+        most = self._sizes.fetch if runs.spilled_bytes else self._sizes.batch
+        for first, end in self._cuts(0, runs.counts.shape[1], most):
+            sizes = runs.counts[:, first:end].sum(axis=1, dtype=np.int64) * runs.stride
+            yield _Span(first, end, cursors, sizes)
+            cursors = cursors + sizes
+
+    def spans(self) -> Iterator[_Span]:
+        runs = self._runs
+        for span, following in itertools.pairwise(itertools.chain(self._plain_spans(), [None])):
+            if following and runs.spilled_bytes:
+                runs.scratch.announce(following.cursors[runs.spilled], following.sizes[runs.spilled])
+            if span:
+                yield span
+
+    def _fetch(self, span: _Span, buffer: Buffer) -> tuple[Bytes, Ints]:
+        """The span's spilled records, and cursors that lead to them or into the arena."""
+        runs, cursors = self._runs, span.cursors.copy()
+        if not runs.spilled_bytes:
+            return buffer.take(0), cursors
+        sizes = span.sizes[runs.spilled]
+        fetched = buffer.take(int(sizes.sum()))
+        with self._context.meter.phase("read"):
+            runs.scratch.read(cursors[runs.spilled], sizes, fetched)
+        cursors[runs.spilled] = starts_of(sizes)
+        return fetched, cursors
+
+    def reduce(self, span: _Span, lane: int) -> None:
+        runs, meter, size = self._runs, self._context.meter, self._layout.record_size
+        sorter, fetching, writing = self._lanes[lane]
+        fetched, cursors = self._fetch(span, fetching)
+        for first, end in self._cuts(span.first, span.end, self._sizes.batch):
+            out = writing.take(int(self._before[end] - self._before[first]) * size)
+            with meter.phase("reduce"):
+                counts = np.ascontiguousarray(runs.counts[:, first:end].T, np.int64)
+                sorter.merge(runs.arena, fetched, runs.spilled.view(np.uint8), cursors, counts, runs.stride > size, out)
+            with meter.phase("write"):
+                self._part.write(int(self._before[first]) * size, out)
+        self._context.console.progress("Sorting", self._part.written, self._part.size)

@@ -1,0 +1,88 @@
+"""How much memory a rank may use, and whether there is room for what it must spill."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+
+from fastcdc._errors import FastcdcError
+from fastcdc._units import format_size
+
+#: The rest is left to the page cache and to other programs.
+USABLE_SHARE = 0.85
+#: On a host with next to nothing free, trying beats refusing.
+LEAST_DEFAULT = 32_000_000
+
+# For cgroup versions 2 and 1: mount point, limit, usage, and the prefix of memory.stat's counts.
+_CGROUP_V2 = ("/sys/fs/cgroup", "memory.max", "memory.current", "")
+_CGROUP_V1 = ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+
+
+def _lines(path: str) -> list[str]:
+    try:
+        with open(path, errors="surrogateescape") as file:
+            return file.read().splitlines()
+    except OSError:
+        return []
+
+
+def _counts(path: str) -> dict[str, int]:
+    return {fields[0]: int(fields[1]) for fields in map(str.split, _lines(path))}
+
+
+def _cgroup_room(root: str) -> Iterator[int]:
+    """What each limit on this process's cgroup, and on those above it, leaves."""
+    for line in _lines(f"{root}/proc/self/cgroup"):
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, limit, usage, prefix = _CGROUP_V1 if controllers else _CGROUP_V2
+        names = path.rstrip("/").split("/")
+        for depth in range(len(names)):
+            directory = root + mount + "/".join(names[: depth + 1])
+            # "max", or a group that a container can't see.
+            with contextlib.suppress(ValueError, IndexError):
+                room = int(_lines(f"{directory}/{limit}")[0]) - int(_lines(f"{directory}/{usage}")[0])
+                counts = _counts(f"{directory}/memory.stat")
+                # Cached files count as used, but give way.
+                yield room + counts.get(f"{prefix}active_file", 0) + counts.get(f"{prefix}inactive_file", 0)
+
+
+def free_memory(root: str = "") -> int:
+    """Bytes that the processes of this host and cgroup can still take."""
+    available = _counts(f"{root}/proc/meminfo").get("MemAvailable:")
+    host = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2 if available is None else available * 1024
+    return min([host, *_cgroup_room(root)])
+
+
+def is_in_memory(directory: str) -> bool:
+    """Whether files there take memory, as on tmpfs."""
+    device = os.stat(directory).st_dev
+    number = f"{os.major(device)}:{os.minor(device)}"
+    mounts = (line.split(" - ") for line in _lines("/proc/self/mountinfo"))
+    return any(mount[0].split()[2] == number and mount[-1].startswith(("tmpfs ", "ramfs ")) for mount in mounts)
+
+
+def default_memory(free: int, ranks_here: int) -> int:
+    return max(int(free * USABLE_SHARE) // ranks_here, LEAST_DEFAULT)
+
+
+def check_tmp(directory: str) -> None:
+    if not os.path.isdir(directory):
+        raise FastcdcError(f"--tmp {directory} is not a directory; make it or choose another")
+    if not os.access(directory, os.W_OK | os.X_OK):
+        raise FastcdcError(f"--tmp {directory} is read-only; choose another directory")
+
+
+def require_spill_space(directory: str, shown_as: str, size: int, spare_memory: int) -> None:
+    """`size` is all that this host's ranks will put there; `spare_memory` what their buffers leave."""
+    status = os.statvfs(directory)
+    # A file system that reports no size at all has no known limit.
+    free = status.f_bavail * status.f_frsize if status.f_blocks else size
+    cause = ""
+    if is_in_memory(directory) and spare_memory < free:
+        free, cause = max(spare_memory, 0), " in the memory that holds its files"
+    if size > free:
+        raise FastcdcError(
+            f"not enough space to spill {shown_as}: it needs {format_size(size)} and {format_size(free)} is "
+            f"free{cause}; free some space, or name a disk with more in --tmp"
+        )

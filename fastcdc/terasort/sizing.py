@@ -1,0 +1,165 @@
+"""The sort's tuning constants, and how it divides a rank's memory.
+
+A rank's memory holds the runs (its share of the records, dealt to buckets) and a working set: first the
+buffers of the rounds in flight, then those of the reduce. Runs that don't fit are spilled.
+"""
+
+from dataclasses import dataclass
+
+from fastcdc._errors import FastcdcError
+from fastcdc._units import format_size
+from fastcdc.coding.schemes import Scheme
+from fastcdc.engine.exchange import DEPTH
+from fastcdc.kernels.layout import Layout
+from fastcdc.kernels.partitioning import MAX_BUCKETS, TAG_SIZE
+
+#: A bucket, with the memory that sorting it takes, should fit in a core's L2 cache.
+BUCKET_BYTES = 512 << 10
+SORT_BYTES_PER_RECORD = 48
+#: Past this many, dealing records to buckets slows down more than sorting them speeds up.
+CHEAP_BUCKETS = 4096
+SAMPLES_PER_BUCKET = 8
+#: With that many samples, a bucket this many times the mean comes once in a billion.
+LARGEST_BUCKET = 5
+#: Gives partitions a standard deviation of 1.1%.
+SAMPLES_PER_RANK = 8192
+MAX_SAMPLES = 2 << 20
+
+#: What a rank takes in per round. Small rounds stay in the L3 cache and fill the pipeline early.
+ROUND_BYTES = 4 << 20
+#: Chunks of fewer records vary so much in size that padding shows in the load.
+CHUNK_RECORDS = 200
+#: The most that a rank maps per round for the sake of larger chunks.
+MAX_MAPPED_BYTES = 64 << 20
+#: Every run adds a piece to every bucket, and a spilled run a read to every fetch.
+FEW_RUNS = 512
+#: Slices are read and mapped this much at a time, and sorted buckets written, while still in the cache.
+BATCH_BYTES = 1 << 20
+#: Of each spilled run per fetch: enough for a disk to stream.
+FETCH_BYTES_PER_RUN = 256 << 10
+#: The most that any round brings one rank, over the mean, unless the samples show worse.
+USUAL_CROWDING = 2.0
+#: Bytes of the tables that a round in flight has for each member of each group.
+TABLE_BYTES_PER_CELL = 96
+
+MIN_MEMORY = 1_000_000
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The same on every rank. Amounts of memory are bytes per rank."""
+
+    rounds: int
+    buckets: int
+    #: Over all ranks.
+    samples: int
+    #: Threads that may hold buffers at once.
+    lanes: int
+    #: Slices read, or buckets written, at once.
+    batch: int
+    #: Spilled bytes that a thread reads back at once.
+    fetch: int
+    #: All but the runs.
+    working: int
+    #: The runs of a rank with an even share.
+    runs: int
+    #: Room for runs; the rest are spilled.
+    arena: int
+
+    @property
+    def spill(self) -> int:
+        return max(0, self.runs - self.arena)
+
+    @property
+    def memory(self) -> int:
+        return self.working + min(self.runs, self.arena)
+
+
+def _ceil(amount: float, unit: float) -> int:
+    return int(-(-amount // unit))
+
+
+def bucket_count(records: int, layout: Layout) -> int:
+    wanted = _ceil(records * (layout.record_size + SORT_BYTES_PER_RECORD), BUCKET_BYTES)
+    # Buckets may outgrow the L2 cache, but not a core's share of the L3.
+    return max(1, min(wanted, max(CHEAP_BUCKETS, wanted // 8), MAX_BUCKETS, records))
+
+
+def plan_sizes(
+    records: int, layout: Layout, scheme: Scheme, threads: int, memory: int, crowding: float = USUAL_CROWDING
+) -> Sizes:
+    """Sizes that keep each rank within `memory`, or an error that says how much would do."""
+    enough = max(memory, MIN_MEMORY)
+    while not (sizes := _fit(records, layout, scheme, threads, enough, crowding)):
+        if enough > 1 << 50:
+            raise FastcdcError(f"{records:,} records are too many for {scheme} on {scheme.ranks} ranks")
+        enough = enough * 5 // 4
+    if enough > memory:
+        raise FastcdcError(
+            f"{format_size(memory)} of memory per rank is too little to sort "
+            f"{format_size(records * layout.record_size)} as {scheme} on {scheme.ranks} "
+            f"rank{'s' * (scheme.ranks > 1)}; it takes --memory {_ceil(enough, 1e6)}M or more"
+        )
+    return sizes
+
+
+def _fit(records: int, layout: Layout, scheme: Scheme, threads: int, memory: int, crowding: float) -> Sizes | None:
+    """The working set gets a quarter of the memory if that is enough, then more, and then fewer threads."""
+    lanes = threads
+    while lanes:
+        for allowance in (memory // 4, memory // 2, memory):
+            sizes = _divide(records, layout, scheme, lanes, memory, allowance, min(crowding, scheme.ranks))
+            if sizes and sizes.working <= allowance:
+                return sizes
+        lanes //= 2
+    return None
+
+
+def _divide(
+    records: int, layout: Layout, scheme: Scheme, lanes: int, memory: int, allowance: int, crowding: float
+) -> Sizes | None:
+    ranks, files, size = scheme.ranks, scheme.file_count, layout.record_size
+    alone = ranks == 1
+    stride = size if alone else size + TAG_SIZE
+    share = max(1, _ceil(records, ranks))
+    batch = min(BATCH_BYTES, allowance // (16 * lanes))
+
+    # Copies of a round's intake: mapped, encoded and packed, received and decoded, in each round in flight;
+    # read, classified and staged for spilling, in each thread.
+    depth = 0 if alone else rounds_in_flight(lanes)
+    copies = depth * (scheme.replication + 2 + 2 * crowding) + lanes * (1 + crowding * (stride + 2) / size)
+    tables = depth * TABLE_BYTES_PER_CELL * max(scheme.groups_per_rank * scheme.group_size, ranks)
+    whole_chunks = min(files * CHUNK_RECORDS * size, MAX_MAPPED_BYTES // scheme.replication)
+    wanted = max(ROUND_BYTES, share * size // FEW_RUNS, whole_chunks if scheme.group_size > 2 else 0)
+    # Each round takes a record or more from every file.
+    least = _ceil(min(files, records), ranks) * size
+    intake = max(size, least, min(wanted, (allowance * 3 // 4 - tables - lanes * batch) // copies))
+    rounds = max(1, min(_ceil(share * size, intake), _ceil(records, files)))
+    if rounds * files >= 1 << 8 * TAG_SIZE:
+        return None
+    intake = _ceil(_ceil(records, files), rounds) * files // ranks * size + size
+    shuffling = int(copies * intake) + tables + lanes * batch
+
+    sample_limit = min(MAX_SAMPLES, allowance // (4 * layout.key_size + 2 * SORT_BYTES_PER_RECORD))
+    # A bucket's memory: fetched if it was spilled, sorted, and written out.
+    reduce_bytes = share * (stride + SORT_BYTES_PER_RECORD + size) * lanes
+    buckets = max(bucket_count(share, layout), _ceil(2 * LARGEST_BUCKET * reduce_bytes, allowance))
+    index_limit = allowance // 4 // (4 * rounds + 3 * layout.key_size + 40 * lanes)
+    buckets = max(1, min(buckets, share, MAX_BUCKETS, index_limit, sample_limit // (SAMPLES_PER_BUCKET * ranks)))
+    samples = min(records, sample_limit, ranks * max(buckets * SAMPLES_PER_BUCKET, 0 if alone else SAMPLES_PER_RANK))
+    index = buckets * (4 * rounds + 3 * layout.key_size + 40 * lanes)
+    reducing = reduce_bytes * min(LARGEST_BUCKET, buckets) // buckets + 2 * lanes * batch
+
+    working = index + max(shuffling, reducing)
+    # A little over an even share, so that an ordinary imbalance spills nothing.
+    room = min(records, share + share // 4 + 1024) * stride
+    fetch = batch
+    if working + share * stride > memory:
+        fetch = max(batch, min(rounds * FETCH_BYTES_PER_RUN, (allowance - index - reducing) // lanes))
+        working = index + max(shuffling, reducing + lanes * (fetch - batch))
+    return Sizes(rounds, buckets, samples, lanes, batch, fetch, working, share * stride, min(room, memory - working))
+
+
+def rounds_in_flight(lanes: int) -> int:
+    """Enough to keep every thread and the network busy."""
+    return DEPTH + lanes - 1
