@@ -39,4 +39,5 @@ class Slicer:
 def progress_at(scheme: Scheme, records: int, positions: Ints) -> Ints:
     """How far through the rounds, in 256ths, each of these records is mapped."""
     in_files = positions * (scheme.file_count / records)
-    return ((in_files - np.floor(in_files) / scheme.file_count) % 1 * 256).astype(np.int64)
+    stages: Ints = ((in_files - np.floor(in_files) / scheme.file_count) % 1 * 256).astype(np.int64)
+    return stages
