@@ -85,7 +85,7 @@ class _Exchange:
             self._listeners = _rows_by_peer(members[self._rows, self._previous])
             self._tellers = _rows_by_peer(members[self._rows, (self._own + 1) % width])
             self._by_sender = np.argsort(members, axis=None, kind="stable")
-        self._transport = open_transport(context.net, members, options, context.host, context.console)
+            self._transport = open_transport(context.net, members, options, context.host, context.console)
         self._next_to_tell = self._next_to_send = 0
 
     def run(self, rounds: int, depth: int) -> None:
@@ -94,15 +94,19 @@ class _Exchange:
         waiting = {lane: next(lane) for lane in lanes}
         backoff = Backoff()
         while waiting:
-            busy = context.net.progress() | transport.advance()
+            busy = stepped = False
+            while context.net.progress():
+                busy = True
+            busy |= transport.advance()
             for lane, ready in list(waiting.items()):
                 if ready():
-                    busy = True
+                    stepped = True
                     if condition := next(lane, None):
                         waiting[lane] = condition
                     else:
                         del waiting[lane]
-            context.workers.pause(backoff.next_pause(busy))
+            pause = backoff.next_pause(busy or stepped)
+            context.workers.pause(0 if stepped else max(pause, transport.slack))
         transport.finish()
         context.meter.bytes_sent += transport.bytes_sent
         context.meter.counters.update(transport.counters)

@@ -314,7 +314,7 @@ cdef class Receiver:
         cdef double linger = 0
         with nogil:
             while not stopped:
-                datagram_await(self.sockets, self.socket_count, 0.1, linger)
+                datagram_await(self.sockets, self.socket_count, 0.02, linger)
                 self._enter()
                 stopped, linger = self.stopped, self.linger
                 if datagram_drain(&self.sink, self.sockets, self.socket_count, &self.space[0]) > 4 * DATAGRAM_BATCH:

@@ -15,11 +15,13 @@ from fastcdc.net.network import Network, Request
 #: Over a network, just under the size from which MPI libraries ask the receiver before they send.
 NETWORK_MESSAGE = 63 << 10
 #: On one host only the cost of each message matters.
-HOST_MESSAGE = 1 << 20
+HOST_MESSAGE = 2 << 20
+HOST_WINDOW = 32 << 20
 MAX_WINDOW = 4 << 20
 #: The window holds what the links carry in this many seconds. That outlasts a rank's wait for a core, and
 #: all ranks together then queue no more than this on any link, however many share it.
 TARGET_DELAY = 0.1
+LONGEST_SLACK = 0.01
 
 
 class Stream(NamedTuple):
@@ -74,11 +76,14 @@ class Window:
     def __init__(self, message: int) -> None:
         self._least = message
         self.size = 2.0 * message
+        #: A running mean of the seconds that confirmations take.
+        self.delay = 0.0
 
     def confirm(self, size: int, delay: float) -> None:
         # Over one window of confirmations this scales it by target / delay, but at most to half or double.
         change = min(max(TARGET_DELAY / max(delay, 1e-6) - 1, -0.5), 1)
         self.size = min(max(self.size + change * size, self._least), MAX_WINDOW)
+        self.delay += (delay - self.delay) / 8
 
 
 class Streams:
@@ -93,6 +98,11 @@ class Streams:
         self._in_flight = 0
         self._unposted: dict[int, deque[tuple[Transfer, Bytes]]] = defaultdict(deque)
         self._posted: dict[int, deque[tuple[Transfer, Request]]] = defaultdict(deque)
+
+    @property
+    def slack(self) -> float:
+        """Seconds for which the data in flight keeps the links busy, at a cautious guess."""
+        return min(self._window.delay / 8, LONGEST_SLACK) if self._window and self._sending else 0.0
 
     def send(self, source: Bytes, streams: Iterable[Stream]) -> Transfer:
         transfer = Transfer(1)
@@ -117,9 +127,10 @@ class Streams:
         return transfer
 
     def _post(self, peer: int) -> None:
-        # MPI tests every posted receive at each step, so post no more than the peer can have in flight.
+        # MPI tests every posted receive at each step, so post little more than the peer can have in flight.
         unposted, posted = self._unposted[peer], self._posted[peer]
-        while unposted and len(posted) * self._message < MAX_WINDOW:
+        share = 2 * (MAX_WINDOW if self._window else HOST_WINDOW) // (self._message * len(self._posted))
+        while unposted and len(posted) < max(share, 4):
             transfer, buffer = unposted.popleft()
             posted.append((transfer, self._net.receive(peer, self._tag, buffer)))
 
@@ -146,7 +157,7 @@ class Streams:
             if self._window:
                 self._window.confirm(size, now - started)
         busy = bool(finished)
-        while self._unsent and self._in_flight < (self._window.size if self._window else MAX_WINDOW):
+        while self._unsent and self._in_flight < (self._window.size if self._window else HOST_WINDOW):
             busy = True
             transfer, messages = self._unsent[0]
             if message := next(messages, None):

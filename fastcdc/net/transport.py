@@ -50,6 +50,8 @@ class Transport(ABC):
     relays = False
     #: What really carried the packets, for the report.
     name = "mpi"
+    #: Seconds for which the links stay busy without `advance`. Polling sooner would only burn a core.
+    slack = 0.0
 
     def __init__(self) -> None:
         #: Every copy of packet bytes handed to the network, repairs included.

@@ -27,6 +27,7 @@ class UnicastTransport(Transport):
     def advance(self) -> bool:
         if not self._streams.advance():
             return False
+        self.slack = self._streams.slack
         for delivery, received, sent in self._active:
             delivery.done = received.done and sent.done
         self._active = [entry for entry in self._active if not entry[0].done]

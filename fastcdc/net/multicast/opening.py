@@ -1,7 +1,7 @@
 """Setting multicast up: the interface, addresses and sockets, then the probe. All ranks take each step together."""
 
 import contextlib
-import secrets
+import random
 import socket
 import sys
 from typing import NamedTuple
@@ -29,6 +29,7 @@ MAX_ADDRESSES = 16 * sockets.MEMBERSHIPS
 SOCKETS = 8
 _IP_AND_UDP = 28
 _PORT_ATTEMPTS = 3
+_RANDOM = random.SystemRandom()
 #: Of a known rate, a little is left for traffic that nobody counts; of a measured one, for its error.
 _KNOWN_SHARE, _MEASURED_SHARE = 0.995, 0.95
 
@@ -48,7 +49,7 @@ def _make_plan(net: Network, groups: int, interface: str | None) -> _Plan:
     ranks = net.allgather((attachment(), groups))
     chosen = choose_interfaces([attached for attached, _ in ranks], interface)
     size = min(min(each.mtu for each in chosen) - _IP_AND_UDP, LARGEST)
-    session = net.broadcast(Session(secrets.randbits(32), secrets.randbits(64), size))
+    session = net.broadcast(Session(_RANDOM.getrandbits(32), _RANDOM.getrandbits(64), size))
     local = chosen[net.rank].address
     spread = sockets.ADDRESSES - 1 if max(count for _, count in ranks) <= MAX_ADDRESSES else SOCKETS
     return _Plan(session, local, sum(each.address == local for each in chosen) > 1, spread)
@@ -59,7 +60,7 @@ def _open_sockets(
 ) -> tuple[int, socket.socket, list[socket.socket]]:
     """A port that is free on all hosts, a socket to send, and one to receive each list of addresses."""
     for _ in range(_PORT_ATTEMPTS):
-        port = net.broadcast(secrets.choice(sockets.PORTS))
+        port = net.broadcast(_RANDOM.choice(sockets.PORTS))
         trouble = ""
         try:
             out = sockets.sending_socket(stack, plan.local, loop=plan.shares_host)

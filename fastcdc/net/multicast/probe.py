@@ -4,7 +4,6 @@ import contextlib
 import random
 import select
 import socket
-import statistics
 import struct
 import time
 from collections.abc import Iterator
@@ -89,8 +88,8 @@ class Probe:
         late = arrivals[len(arrivals) // 2 :]
         usable = len(late) >= 8 and late[-1] > late[0]
         rate = (len(late) - 1) * (self._size + FRAME_OVERHEAD) / (late[-1] - late[0]) if usable else None
-        rates = list(filter(None, self._net.gather(rate)))
-        return self._net.broadcast(statistics.median_low(rates) if rates else _CAUTIOUS_RATE)
+        rates = sorted(filter(None, self._net.gather(rate)))
+        return self._net.broadcast(rates[(len(rates) - 1) // 2] if rates else _CAUTIOUS_RATE)
 
     def _await_train(self, length: int, deadline: float) -> list[float]:
         arrivals: list[float] = []

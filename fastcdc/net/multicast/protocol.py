@@ -30,13 +30,14 @@ class MulticastTransport(Transport):
         self._sending = Sending(link, cells, self._control, self._repairs, rate, net.size)
         self._receiving = Receiving(link, cells, self._control, self._repairs)
         self._active: list[tuple[Delivery, Outgoing, Incoming]] = []
-        self._rounds = 0
+        self._rounds = self._needed_bytes = 0
         self._silent = self._warned = False
 
     def start(self, delivery: Delivery) -> None:
         incoming = self._receiving.start(self._rounds, delivery)
         self._active.append((delivery, self._sending.start(self._rounds, delivery), incoming))
         self._rounds += 1
+        self._needed_bytes += int(delivery.needed.sum())
 
     def advance(self) -> bool:
         busy = False
@@ -44,6 +45,7 @@ class MulticastTransport(Transport):
             busy = True
             self._dispatch(peer, message)
         busy |= self._repairs.advance() | self._receiving.advance() | self._sending.advance()
+        self.slack = self._repairs.slack if self._link.silent else self._sending.slack
         if self._link.silent and not self._silent:
             self._silent = True
             self._control.tell(0, Message(Kind.SILENT))
@@ -80,3 +82,5 @@ class MulticastTransport(Transport):
             "silenced_ranks": int(self._silent),
         }
         self.bytes_sent = self.counters["multicast_bytes"] + self.counters["repair_bytes"]
+        if 2 * self.counters["repair_bytes"] > self._needed_bytes:
+            self.name = "mpi"

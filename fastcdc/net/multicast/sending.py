@@ -1,6 +1,5 @@
 """The sending half: packets go out in flights, and what receivers miss goes to them over MPI."""
 
-import statistics
 import time
 from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
@@ -13,7 +12,7 @@ from fastcdc.net.multicast.control import MESSAGE_OVERHEAD, Control, Kind, Messa
 from fastcdc.net.multicast.link import Burst, Link
 from fastcdc.net.multicast.rate import RateControl
 from fastcdc.net.multicast.tables import Cells, split
-from fastcdc.net.streams import Stream, Streams
+from fastcdc.net.streams import LONGEST_SLACK, Stream, Streams
 from fastcdc.net.transport import Delivery
 
 #: A flight is what receivers report on. Short ones steer the rate sooner, long ones need fewer messages.
@@ -86,6 +85,14 @@ class Sending:
         for peer in self._cells.peers:
             self._control.tell(peer, Message(Kind.READY, number, value=int(outgoing.starts[-1])))
         return outgoing
+
+    @property
+    def slack(self) -> float:
+        """A small part of the seconds that the flight at the back of the queue takes to send."""
+        if not self._unsent:
+            return 0.0
+        size = len(self._unsent[-1].burst.sizes) * self._link.session.piece_size
+        return min(size / (self._rate.rate * self._share) / 16, LONGEST_SLACK)
 
     def on_ready(self, message: Message) -> None:
         self._ready[message.round_number].append(message.value)
@@ -185,7 +192,8 @@ class Sending:
         if sum(each.burst.datagrams for each in sample) < _LEAST_SAMPLE:
             return
         loss = sum(each.lost for each in sample) / sum(each.needed for each in sample)
-        self._rate.observe(loss, statistics.median(flight.queues) * 1e-6, sample[0].burst.started, time.monotonic())
+        queue = sorted(flight.queues)[len(flight.queues) // 2] * 1e-6
+        self._rate.observe(loss, queue, sample[0].burst.started, time.monotonic())
         sample.clear()
         self._link.pace(self._rate.rate, self._share)
         if self._rate.hopeless:
