@@ -2,6 +2,7 @@
 
 import copy
 import os
+import sys
 from glob import glob
 
 from Cython.Build import cythonize
@@ -23,7 +24,7 @@ class ParallelBuild(build_ext):
         self.parallel = self.parallel or True
         # An editable install would compile in a temporary directory, and the next build all over again.
         if self.editable_mode:
-            self.build_lib = self.get_finalized_command("build").build_platlib
+            self.build_lib = os.path.join("build", f"lib.{self.plat_name}-{sys.implementation.cache_tag}")
 
     def build_extension(self, extension):
         # Kernels share C files, and two compilers must not write one object file.

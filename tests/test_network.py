@@ -1,0 +1,58 @@
+"""One suite, in network_checks.py, for both back ends; then what only one of them can show."""
+
+import pytest
+from helpers import on_threads, run_python
+from network_checks import CHECKS
+
+from fastcdc.net import network
+from fastcdc.net.job import job
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 5])
+@pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
+def test_local(check, ranks):
+    assert len(set(on_threads(ranks, check))) == 1
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("ranks", [2, 5])
+def test_mpi(ranks):
+    result = run_python("-m", "mpi4py", "-m", "network_checks", ranks=ranks)
+    assert result.stdout.split() == [check.__name__ for check in CHECKS]
+
+
+def test_objects_longer_than_a_message_go_in_pieces(monkeypatch):
+    monkeypatch.setattr(network, "MAX_MESSAGE", 32)
+    # Their pickles have every length around several multiples of a message.
+    values = [bytes(range(size)) for size in range(100)]
+
+    def work(comm):
+        with job(comm) as net:
+            return [net.broadcast(value if net.rank == 0 else None) for value in values]
+
+    assert on_threads(2, work) == [values, values]
+
+
+DEAF_RANK = """
+import time
+from fastcdc.net import job
+job.PATIENCE = 0.3
+with job.job(None) as net:
+    if net.rank == 1:
+        raise ValueError("the cause")
+    time.sleep(600)
+"""
+
+
+@pytest.mark.mpi
+def test_a_rank_that_never_answers_is_ended():
+    result = run_python("-c", DEAF_RANK, ranks=3, status=None, timeout=60)
+    assert result.returncode != 0
+    assert result.stderr.count("fastcdc: error: rank 1: ValueError: the cause") == 1
+
+
+def test_a_job_without_a_launcher_never_loads_mpi():
+    program = (
+        "import sys\nfrom fastcdc.net.job import job\nwith job(None) as net: print(net.size, 'mpi4py' in sys.modules)"
+    )
+    assert run_python("-c", program).stdout.split() == ["1", "False"]
