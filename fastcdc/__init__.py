@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from fastcdc._errors import FastcdcError as FastcdcError
     from fastcdc._errors import UsageError as UsageError
+    from fastcdc.engine.comparison import plot_reports as plot_reports
     from fastcdc.terasort.arrays import sort_records as sort_records
     from fastcdc.terasort.generating import generate as generate
     from fastcdc.terasort.placing import place_dataset as place_dataset
+    from fastcdc.terasort.planning import plan_sort as plan_sort
     from fastcdc.terasort.sorting import sort_dataset as sort_dataset
     from fastcdc.terasort.validating import Validation as Validation
     from fastcdc.terasort.validating import validate_dataset as validate_dataset
@@ -24,6 +26,8 @@ _HOMES = {
     "UsageError": "_errors",
     "generate": "terasort.generating",
     "place_dataset": "terasort.placing",
+    "plan_sort": "terasort.planning",
+    "plot_reports": "engine.comparison",
     "sort_dataset": "terasort.sorting",
     "sort_records": "terasort.arrays",
     "Validation": "terasort.validating",

@@ -1,0 +1,117 @@
+"""The planner against figures worked out by hand. bench/shuffle.py holds it against measurements."""
+
+import re
+
+import pytest
+from helpers import run_command
+
+from fastcdc import UsageError, plan_sort
+from fastcdc.plan import main
+
+#: Seconds that 1 GB takes at 100 Mbit/s.
+LINK = 80
+
+
+@pytest.mark.parametrize(
+    ("network", "options", "scheme", "r", "on_wire", "on_busiest_link"),
+    [
+        ("shared", {}, "uncoded", 1, 15 / 16, 15 / 16),
+        ("switched", {}, "uncoded", 1, 15 / 16, 15 / 256),
+        ("switched", {"schedule": "serial"}, "uncoded", 1, 15 / 16, 15 / 16),
+        ("shared", {"transport": "multicast"}, "replicated", 8, 1 / 2, 1 / 2),
+        ("shared", {"transport": "mpi"}, "resolvable", 8, 1 / 2, 1 / 2),
+        ("shared", {}, "resolvable", 8, 1 / 14, 1 / 14),
+        ("shared", {}, "resolvable", 4, 1 / 4, 1 / 4),
+        ("shared", {}, "subsets", 3, 13 / 48, 13 / 48),
+        ("switched", {}, "resolvable", 8, 1 / 2, 1 / 32),
+        ("switched", {"transport": "multicast"}, "resolvable", 8, 1 / 14, 1 / 14),
+        ("switched", {"schedule": "serial"}, "resolvable", 4, 3 / 4, 1 / 4),
+        ("shared", {"schedule": "serial"}, "resolvable", 4, 3 / 4, 3 / 4),
+    ],
+)
+def test_traffic_is_the_payload_and_a_little_for_headers(network, options, scheme, r, on_wire, on_busiest_link):
+    estimate = plan_sort(16, "1G", "100mbit", network, **options).estimate(scheme, r)
+    assert 1.04 < estimate.wire_bytes / (on_wire * 1e9) < 1.18
+    assert 1.04 < estimate.shuffle_seconds / (on_busiest_link * LINK) < 1.18
+    assert estimate.total_seconds > estimate.shuffle_seconds
+    assert estimate.storage_bytes == r * 10**9
+    assert estimate.memory_bytes > 1e9 / 16
+
+
+def test_tiny_chunks_cost_padding():
+    def excess(size):
+        estimate = plan_sort(16, size, "100mbit", "shared", transport="multicast").estimate("subsets", 8)
+        return estimate.wire_bytes / (estimate.scheme.load * estimate.storage_bytes / 8)
+
+    assert excess("20M") > 2 * excess("1T") > 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "flags"),
+    [
+        ((16, "12G", "100mbit", "shared"), {}, "--scheme resolvable -r 8 --transport multicast"),
+        ((7, "12G", "100mbit", "shared"), {}, "--scheme subsets -r 3 --transport multicast"),
+        ((16, "12G", "100mbit", "shared"), {"max_replication": 1}, "--scheme uncoded"),
+        ((16, "12G", "100mbit", "shared"), {"transport": "mpi"}, "--scheme replicated -r 8"),
+        ((16, "12G", "100mbit", "switched"), {}, "--scheme replicated -r 8"),
+        ((16, "12G", "100gbit", "switched"), {}, "--scheme uncoded"),
+        ((1000, "1T", "1gbit", "switched"), {}, "--scheme uncoded"),
+        ((1, "1G", "100mbit", "shared"), {}, "--scheme uncoded"),
+        ((2, 1, "100mbit", "shared"), {}, "--scheme uncoded"),
+    ],
+)
+def test_recommendation(arguments, options, flags):
+    assert plan_sort(*arguments, **options).recommended.flags == flags
+
+
+def printed(capsys, *arguments):
+    assert main([*map(str, arguments)]) == 0
+    return re.sub(" +", " ", capsys.readouterr().out)
+
+
+def test_table_for_the_papers_cluster(capsys):
+    text = printed(capsys, "--ranks", 16, "--network", "shared")
+    assert "\nuncoded 1 mpi 16 120 0.9375 " in text
+    assert "\nresolvable 4 multicast 64 192 0.2500 " in text
+    assert "\nsubsets 8 multicast 12,870 11,440 0.0625 " in text
+    assert len(re.findall("^(uncoded|replicated|resolvable|subsets) ", text, re.MULTILINE)) == 1 + 3 + 3 + 14
+    assert "Recommended: --scheme resolvable -r 8 --transport multicast" in text
+
+
+def test_camr_stands_beside_ccdc(capsys):
+    """Example 5 of the paper."""
+    assert "\n3 2 0.3333 1.0000 1.0000 4 20\n" in printed(capsys, "-n", 6)
+
+
+def test_plans_too_large_are_marked(capsys):
+    text = printed(capsys, "-n", 50)
+    assert "\nresolvable 25 too large 16,777,216 16,777,216 " in text
+    assert "Too large to run: subsets with r=5 to 45." in text
+    with pytest.raises(UsageError, match="can't run"):
+        plan_sort(50, "1G", "1gbit").estimate("resolvable", 25)
+
+
+def test_thousands_of_ranks_need_no_mpi():
+    result = run_command("plan", "-n", 4096, "--size", "100T", env={"MPI4PY_LIBMPI": "/nonexistent"}, timeout=30)
+    assert "Recommended: don't code." in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("flag", "value"),
+    [
+        ("--ranks", "0"),
+        ("--ranks", "1000000000"),
+        ("--size", "0"),
+        ("--size", "lots"),
+        ("--size", "9999P"),
+        ("--rate", "100MB"),
+        ("--network", "ring"),
+        ("--speed", "0"),
+        ("--max-replication", "0"),
+        ("--record-size", "0"),
+    ],
+)
+def test_bad_arguments_are_named(capsys, flag, value):
+    assert main(["-n", "4", flag, value]) == 2
+    output = capsys.readouterr()
+    assert not output.out and value in output.err and output.err.count("\n") == 1
