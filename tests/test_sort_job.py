@@ -110,7 +110,7 @@ def test_slices_cover_the_input_once_in_the_order_of_their_tags(records, rounds)
 
 
 @pytest.mark.parametrize("scheme", [Uncoded(1, 1), Uncoded(1000, 1), Resolvable(16, 8), Resolvable(64, 4)], ids=str)
-@pytest.mark.parametrize(("share", "memory"), [(10**8, 32e6), (3 * 10**9, 512e6), (10**11, 2e9), (10**12, 16e9)])
+@pytest.mark.parametrize(("share", "memory"), [(10**8, 64e6), (3 * 10**9, 512e6), (10**11, 2e9), (10**12, 16e9)])
 def test_sizes_exist_for_large_jobs(scheme, share, memory):
     sizes = plan_sizes(share // 100 * scheme.ranks, Layout(), scheme, 4, int(memory))
     assert sizes.working + sizes.arena <= memory

@@ -23,7 +23,7 @@ SAMPLES_PER_BUCKET = 8
 LARGEST_BUCKET = 5
 #: Gives partitions a standard deviation of 1.1%.
 SAMPLES_PER_RANK = 8192
-MAX_SAMPLES = 2 << 20
+MAX_SAMPLES = 16 << 20
 
 #: What a rank takes in per round. Small rounds stay in the L3 cache and fill the pipeline early.
 ROUND_BYTES = 4 << 20
@@ -39,6 +39,8 @@ BATCH_BYTES = 1 << 20
 FETCH_BYTES_PER_RUN = 256 << 10
 #: The most that any round brings one rank, over the mean, unless the samples show worse.
 USUAL_CROWDING = 2.0
+#: Advice on --memory comes before the samples do, and allows for this much.
+ADVISED_CROWDING = 16.0
 #: Bytes of the tables that a round in flight has for each member of each group.
 TABLE_BYTES_PER_CELL = 96
 
@@ -89,18 +91,18 @@ def plan_sizes(
     records: int, layout: Layout, scheme: Scheme, threads: int, memory: int, crowding: float = USUAL_CROWDING
 ) -> Sizes:
     """Sizes that keep each rank within `memory`, or an error that says how much would do."""
+    if sizes := _fit(records, layout, scheme, threads, memory, crowding):
+        return sizes
+    job = f"{format_size(records * layout.record_size)} as {scheme} on {scheme.ranks} rank{'s' * (scheme.ranks > 1)}"
     enough = max(memory, MIN_MEMORY)
-    while not (sizes := _fit(records, layout, scheme, threads, enough, crowding)):
+    while not _fit(records, layout, scheme, threads, enough, max(crowding, ADVISED_CROWDING)):
         if enough > 1 << 50:
-            raise FastcdcError(f"{records:,} records are too many for {scheme} on {scheme.ranks} ranks")
-        enough = enough * 5 // 4
-    if enough > memory:
-        raise FastcdcError(
-            f"{format_size(memory)} of memory per rank is too little to sort "
-            f"{format_size(records * layout.record_size)} as {scheme} on {scheme.ranks} "
-            f"rank{'s' * (scheme.ranks > 1)}; it takes --memory {_ceil(enough, 1e6)}M or more"
-        )
-    return sizes
+            raise FastcdcError(f"{job} is too large a job; choose a lower replication or split the input")
+        enough = _ceil(enough * 1.25, 1e6) * 1_000_000
+    raise FastcdcError(
+        f"{format_size(memory)} of memory per rank is too little to sort {job}; "
+        f"give it --memory {_ceil(enough, 1e6)}M or more, or use more ranks"
+    )
 
 
 def _fit(records: int, layout: Layout, scheme: Scheme, threads: int, memory: int, crowding: float) -> Sizes | None:
