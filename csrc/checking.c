@@ -69,14 +69,22 @@ ALWAYS_INLINE uint64_t sum_by_words(const uint8_t *record, size_t count, size_t 
 #if defined(__x86_64__)
 #include <immintrin.h>
 
-/* For records of 16 bytes or more: carry-less multiplication folds each block into the next.
-   The constants are x^160, x^96 and x^64 modulo the polynomial, then its inverse and itself, all bit-reversed. */
+/* x^160, x^96 and x^64 modulo the polynomial, then its inverse and itself, all bit-reversed. */
+#define FOLD _mm_set_epi64x(0x0ccaa009e, 0x1751997d0)
+#define TO_64_BITS _mm_set_epi64x(0, 0x163cd6124)
+#define BARRETT _mm_set_epi64x(0x1db710641, 0x1f7011641)
+#define LOW_32 _mm_set_epi32(0, 0, 0, -1)
+
+/* The shuffle that moves a block's first `head` bytes to its end, behind zeros. */
+ALWAYS_INLINE __m128i head_padding(size_t head) {
+    return _mm_sub_epi8(_mm_setr_epi8(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15), _mm_set1_epi8(16 - head));
+}
+
+/* For records of 16 bytes or more: carry-less multiplication folds each block into the next. */
 TARGET_AVX2 ALWAYS_INLINE uint64_t sum_by_folding(const uint8_t *record, size_t count, size_t size, uint32_t zeros) {
-    const __m128i fold = _mm_set_epi64x(0x0ccaa009e, 0x1751997d0), to_64_bits = _mm_set_epi64x(0, 0x163cd6124);
-    const __m128i barrett = _mm_set_epi64x(0x1db710641, 0x1f7011641), low_32 = _mm_set_epi32(0, 0, 0, -1);
     size_t head = (size - 1) % 16 + 1;
-    const __m128i positions = _mm_setr_epi8(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
-    const __m128i pad_head = _mm_sub_epi8(positions, _mm_set1_epi8((char)(16 - head)));
+    const __m128i fold = FOLD, to_64_bits = TO_64_BITS, barrett = BARRETT, low_32 = LOW_32;
+    const __m128i pad_head = head_padding(head);
     uint64_t sum = 0;
     for (; count--; record += size) {
         __m128i x = _mm_shuffle_epi8(_mm_loadu_si128((const __m128i *)record), pad_head);
@@ -93,6 +101,46 @@ TARGET_AVX2 ALWAYS_INLINE uint64_t sum_by_folding(const uint8_t *record, size_t 
 
 TARGET_AVX2 static uint64_t sum_pclmul(const uint8_t *records, size_t count, size_t size, uint32_t zeros) {
     return size == 100 ? sum_by_folding(records, count, 100, zeros) : sum_by_folding(records, count, size, zeros);
+}
+
+/* Not every processor with AVX-512 has VPCLMULQDQ. */
+#define TARGET_VPCLMUL __attribute__((target("avx512f,avx512bw,avx512vl,avx2,bmi,bmi2,pclmul,vpclmulqdq")))
+
+TARGET_VPCLMUL ALWAYS_INLINE __m512i load_four(const uint8_t *block, size_t stride) {
+    __m512i four = _mm512_castsi128_si512(_mm_loadu_si128((const __m128i *)block));
+    four = _mm512_mask_broadcast_i32x4(four, 0x00F0, _mm_loadu_si128((const __m128i *)(block + stride)));
+    four = _mm512_mask_broadcast_i32x4(four, 0x0F00, _mm_loadu_si128((const __m128i *)(block + 2 * stride)));
+    return _mm512_mask_broadcast_i32x4(four, 0xF000, _mm_loadu_si128((const __m128i *)(block + 3 * stride)));
+}
+
+/* The same folding with a record in each of four lanes. Two vectors go side by side, to hide the multiplier's delay. */
+TARGET_VPCLMUL ALWAYS_INLINE uint64_t sum_by_lanes(const uint8_t *record, size_t count, size_t size, uint32_t zeros) {
+    enum { VECTORS = 2 };
+    size_t head = (size - 1) % 16 + 1;
+    const __m512i fold = _mm512_broadcast_i32x4(FOLD), to_64_bits = _mm512_broadcast_i32x4(TO_64_BITS);
+    const __m512i barrett = _mm512_broadcast_i32x4(BARRETT), low_32 = _mm512_broadcast_i32x4(LOW_32);
+    const __m512i pad_head = _mm512_broadcast_i32x4(head_padding(head));
+    __m512i sums = _mm512_setzero_si512();
+    for (; count >= 4 * VECTORS; count -= 4 * VECTORS, record += 4 * VECTORS * size) {
+        __m512i x[VECTORS];
+        for (int v = 0; v < VECTORS; v++) x[v] = _mm512_shuffle_epi8(load_four(record + 4 * v * size, size), pad_head);
+        for (size_t at = head; at < size; at += 16)
+            for (int v = 0; v < VECTORS; v++)
+                x[v] = _mm512_clmulepi64_epi128(x[v], fold, 0x00) ^ _mm512_clmulepi64_epi128(x[v], fold, 0x11) ^
+                       load_four(record + 4 * v * size + at, size);
+        for (int v = 0; v < VECTORS; v++) {
+            __m512i y = _mm512_clmulepi64_epi128(x[v], fold, 0x10) ^ _mm512_bsrli_epi128(x[v], 8);
+            y = _mm512_clmulepi64_epi128(y & low_32, to_64_bits, 0x00) ^ _mm512_bsrli_epi128(y, 4);
+            __m512i quotient = _mm512_clmulepi64_epi128(y & low_32, barrett, 0x00) & low_32;
+            y = _mm512_srli_epi64(y ^ _mm512_clmulepi64_epi128(quotient, barrett, 0x10), 32);
+            sums = _mm512_mask_add_epi64(sums, 0x55, sums, y ^ _mm512_set1_epi64(zeros));
+        }
+    }
+    return _mm512_reduce_add_epi64(sums) + sum_pclmul(record, count, size, zeros);
+}
+
+TARGET_VPCLMUL static uint64_t sum_vpclmul(const uint8_t *records, size_t count, size_t size, uint32_t zeros) {
+    return size == 100 ? sum_by_lanes(records, count, 100, zeros) : sum_by_lanes(records, count, size, zeros);
 }
 
 #elif defined(__aarch64__)
@@ -121,6 +169,8 @@ uint64_t sum_crc32(const uint8_t *records, size_t count, size_t size) {
     uint32_t zeros = crc_of_zeros(size);
     if (size < 8) return sum_by_bytes(records, count, size, zeros);
 #if defined(__x86_64__)
+    if (active_tier == TIER_AVX512 && size >= 16 && __builtin_cpu_supports("vpclmulqdq"))
+        return sum_vpclmul(records, count, size, zeros);
     if (active_tier >= TIER_AVX2 && size >= 16) return sum_pclmul(records, count, size, zeros);
 #elif defined(__aarch64__)
     if (active_tier == TIER_NEON && has_crc_instructions())
@@ -131,6 +181,7 @@ uint64_t sum_crc32(const uint8_t *records, size_t count, size_t size) {
 
 key_order scan_keys(const uint8_t *keys, size_t count, size_t stride, size_t key_size) {
     key_order order = {0, 0, 0};
+    size_t ordered_pairs = 0;
     for (size_t i = 1; i < count; i++, keys += stride) {
         uint64_t before = 0, after = 0;
         if (key_size >= 8) {
@@ -143,8 +194,10 @@ key_order scan_keys(const uint8_t *keys, size_t count, size_t stride, size_t key
             order.duplicates += sign == 0;
             falls = sign < 0;
         }
-        if (!order.unordered && falls) order.first_unordered = i;
+        /* No branch on `falls`, which is a coin toss in unsorted data. */
         order.unordered += falls;
+        ordered_pairs += !order.unordered;
     }
+    order.first_unordered = order.unordered ? ordered_pairs + 1 : 0;
     return order;
 }

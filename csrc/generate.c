@@ -23,8 +23,15 @@ static const uint8_t FIELD_MASKS[GENERATED_SIZE + 1] =
 
 /* A byte's two hex digits, each four times. */
 static uint8_t fourfold[256][8];
+/* Two printable base-95 digits, the less significant first. */
+enum { PAIRS = 95 * 95 };
+static uint8_t digit_pairs[PAIRS][2];
 
-__attribute__((constructor)) static void fill_fourfold(void) {
+__attribute__((constructor)) static void fill_tables(void) {
+    for (int pair = 0; pair < PAIRS; pair++) {
+        digit_pairs[pair][0] = ' ' + pair % 95;
+        digit_pairs[pair][1] = ' ' + pair / 95;
+    }
     for (int byte = 0; byte < 256; byte++) {
         memset(fourfold[byte], HEX[byte >> 4], 4);
         memset(fourfold[byte] + 4, HEX[byte & 15], 4);
@@ -49,13 +56,16 @@ static inline void put_binary_key(uint8_t *key, u128 x) {
     memcpy(key + 8, &low, 2);
 }
 
-static inline void put_base95(uint8_t *to, uint64_t value, int digits) {
-    for (int i = 0; i < digits; i++, value /= 95) to[i] = ' ' + value % 95;
+static inline void put_four_digits(uint8_t *to, uint32_t value) {
+    memcpy(to, digit_pairs[value % PAIRS], 2);
+    memcpy(to + 2, digit_pairs[value / PAIRS], 2);
 }
 
 static inline void put_ascii_key(uint8_t *key, u128 x) {
-    put_base95(key, x >> 64, 8);
-    put_base95(key + 8, x, 2);
+    uint64_t high = x >> 64;
+    put_four_digits(key, high % (PAIRS * PAIRS));
+    put_four_digits(key + 4, high / (PAIRS * PAIRS) % (PAIRS * PAIRS));
+    memcpy(key + 8, digit_pairs[(uint64_t)x % PAIRS], 2);
 }
 
 /* The last 12 hex digits of x, each four times. */
