@@ -20,6 +20,8 @@ _REMEDIES = {
     errno.EDQUOT: "free some space or choose another directory",
     errno.EFBIG: "raise the file size limit (ulimit -f) or choose another file system",
     errno.EACCES: "check its permissions",
+    errno.EROFS: "choose another directory",
+    errno.ENOTDIR: "check the path",
     errno.EMFILE: "raise the limit on open files (ulimit -n)",
 }
 

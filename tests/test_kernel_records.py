@@ -79,7 +79,7 @@ def check_scans():
 
 @pytest.mark.parametrize("tier", available_tiers())
 def test_scan_matches_zlib_and_python_on_every_tier(tier):
-    code = "import test_record_kernels as t, fastcdc.kernels.cpu as c; t.check_scans(); print(c.current_tier())"
+    code = "import test_kernel_records as t, fastcdc.kernels.cpu as c; t.check_scans(); print(c.current_tier())"
     assert run_python("-c", code, env={"FASTCDC_SIMD": tier}).stdout.split() == [tier]
 
 

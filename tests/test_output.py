@@ -109,7 +109,11 @@ def test_a_name_that_only_starts_like_the_input_is_fine():
 
 @pytest.mark.parametrize(
     "names",
-    [[], ["part-00000", "_logs/history"], ["_SUCCESS", "._SUCCESS.crc", "part-00000-5f3a-c000.snappy.parquet"]],
+    [
+        [],
+        ["part-00000", "_logs/history"],
+        ["_SUCCESS", "._SUCCESS.crc", "part-00000-5f3a09c1-77b2-c000.snappy.parquet"],
+    ],
 )
 def test_overwrite_replaces_hadoop_and_spark_outputs(tmp_path, names):
     os.mkdir("out")
@@ -123,16 +127,25 @@ def test_overwrite_replaces_hadoop_and_spark_outputs(tmp_path, names):
 
 
 @pytest.mark.parametrize("single_file", [False, True])
-@pytest.mark.parametrize("name", ["out/thesis.tex", "out/.git/HEAD", "out/part-1.tex", "out/part-00001/notes", "out"])
-def test_overwrite_spares_anything_else(tmp_path, name, single_file):
-    if name != "out":
-        save("out")
-    (tmp_path / name).parent.mkdir(exist_ok=True)
-    (tmp_path / name).write_text("precious")
+@pytest.mark.parametrize(
+    "name", ["thesis.tex", ".git/HEAD", "part-1", "part-1-intro.tex", "part-40213-drawing.pdf", "part-00001/notes"]
+)
+def test_overwrite_spares_other_directories(tmp_path, name, single_file):
+    save("out")
+    (tmp_path / "out" / name).parent.mkdir(exist_ok=True)
+    (tmp_path / "out" / name).write_text("precious")
     before = everything(tmp_path)
     with pytest.raises(fastcdc.FastcdcError, match="replaces only an earlier output"):
         save("out", overwrite=True, single_file=single_file)
     assert everything(tmp_path) == before
+
+
+@pytest.mark.parametrize("content", [b"precious", b"Dear all,\n\nthis letter is 100 bytes long.\n".ljust(100)])
+def test_overwrite_spares_other_files(tmp_path, content):
+    (tmp_path / "out").write_bytes(content)
+    with pytest.raises(fastcdc.FastcdcError, match="isn't a file of whole records"):
+        save("out", overwrite=True, single_file=True)
+    assert everything(tmp_path) == {"out": content}
 
 
 def test_overwrite_spares_pipes_and_the_current_directory():

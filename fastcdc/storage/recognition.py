@@ -122,6 +122,11 @@ def _lines(file: InputFile, head: bytes) -> Lines | None:
     return Lines(width, ending[0], ragged) if text or regular else None
 
 
+def is_ragged_text(file: InputFile) -> bool:
+    lines = _lines(file, file.read(0, _HEAD))
+    return lines is not None and lines.ragged is not None
+
+
 def _examine(file: InputFile, record_size: int | None) -> Lines | None:
     head = file.read(0, _HEAD)
     whole = file.size % (record_size or _DEFAULT.record_size) == 0

@@ -8,11 +8,12 @@ from collections.abc import Iterable
 
 from fastcdc._errors import FastcdcError, UsageError
 from fastcdc._types import PathLike
-from fastcdc.storage.listing import naming
+from fastcdc.storage.listing import InputFile, naming
+from fastcdc.storage.recognition import is_ragged_text
 
 # What fastcdc, Hadoop and Spark put in an output directory, each with or without Hadoop's checksum file.
 _OUTPUT_NAME = (
-    r"(part-([mr]-)?\d+(-[-\w]+(\.[.\w]+)?)?(\.(gz|bz2|deflate|snappy|lz4|zst))?|piece-\d+"
+    r"(part-([mr]-)?\d{5,}(-[0-9a-f]{8}-[-\w]+(\.[.\w]+)?)?(\.(gz|bz2|deflate|snappy|lz4|zst))?|piece-\d{5,}"
     r"|_SUCCESS|_partition\.lst|_placement\.json|_parts\.json|_(started|committed)_\d+)"
 )
 _OUTPUT_FILE = rf"{_OUTPUT_NAME}|\.{_OUTPUT_NAME}\.crc|\.DS_Store"
@@ -67,7 +68,10 @@ def check_replaceable(path: str, target: str, overwrite: bool, record_size: int)
 
 def _objection(target: str, status: os.stat_result, record_size: int) -> str | None:
     if stat.S_ISREG(status.st_mode):
-        return "isn't a file of whole records" if status.st_size % record_size and status.st_size % 100 else None
+        is_whole = status.st_size % record_size == 0 or status.st_size % 100 == 0
+        # One document in a hundred has the length of whole records.
+        is_document = is_whole and record_size > 1 and is_ragged_text(InputFile.at(target))
+        return None if is_whole and not is_document else "isn't a file of whole records"
     if not stat.S_ISDIR(status.st_mode):
         return "is a device or a pipe"
     with os.scandir(target) as entries:
