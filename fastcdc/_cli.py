@@ -3,15 +3,13 @@
 import argparse
 import contextlib
 import os
-import signal
 import sys
-import time
 from collections.abc import Callable, Sequence
-from types import FrameType
 from typing import Any, NoReturn
 
 from fastcdc._errors import FastcdcError, UsageError, explain
-from fastcdc.net.launcher import default_communicator, launched_as
+from fastcdc._signals import interruptible
+from fastcdc.net.launcher import complain_without_mpi, default_communicator, launched_as
 
 
 class Parser(argparse.ArgumentParser):
@@ -74,13 +72,6 @@ def is_speaker() -> bool:
     return (launched_as() or (0,))[0] == 0
 
 
-def _interrupt(number: int, _frame: FrameType | None) -> None:
-    # A second signal must not cut the clean-up short.
-    for other in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(other, signal.SIG_IGN)
-    raise KeyboardInterrupt("Ctrl-C" if number == signal.SIGINT else signal.Signals(number).name)
-
-
 def run(
     parser: Parser,
     command: Callable[[argparse.Namespace], int | None],
@@ -96,27 +87,35 @@ def run(
     with contextlib.suppress(AttributeError):
         # File names may hold bytes that the terminal's encoding lacks.
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    previous = {number: signal.signal(number, _interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
-    connected = False
-    try:
-        # MPI comes first: its shutdown holds the other ranks until rank 0 has printed a usage error.
-        connected = uses_mpi and default_communicator() is not None
-        arguments = parser.parse_args(argv)
-        _check_tier()
-        return command(arguments) or 0
-    except (FastcdcError, OSError, MemoryError, KeyboardInterrupt) as failure:
-        error = explain(failure)
-        if os.environ.get("FASTCDC_DEBUG"):
-            raise
-        if is_speaker():
-            print(f"{parser.prog}: error: {error}", file=sys.stderr, flush=True)
-        elif not connected:
-            # The launcher ends all ranks when one fails, which could silence rank 0.
-            time.sleep(2)
-        return error.exit_status
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+    world = None
+    with interruptible() as signals:
+        try:
+            # MPI comes first, so that ranks can fail together even on a usage error.
+            world = default_communicator() if uses_mpi else None
+            with _together(world):
+                signals.catch()
+                arguments = parser.parse_args(argv)
+                _check_tier()
+                return command(arguments) or 0
+        except (FastcdcError, OSError, MemoryError, KeyboardInterrupt) as failure:
+            signals.is_spent = True
+            error = explain(failure)
+            if os.environ.get("FASTCDC_DEBUG"):
+                raise
+            message = f"{parser.prog}: error: {error}"
+            if world is None and (launched_as() or (0, 1))[1] != 1:
+                complain_without_mpi(message, error.exit_status)
+            elif is_speaker():
+                print(message, file=sys.stderr, flush=True)
+            return error.exit_status
+
+
+def _together(world: object) -> contextlib.AbstractContextManager[None]:
+    if world is None:
+        return contextlib.nullcontext()
+    from fastcdc.net.job import failing_together
+
+    return failing_together(world)
 
 
 def _check_tier() -> None:

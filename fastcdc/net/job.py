@@ -7,12 +7,14 @@ import time
 from collections.abc import Iterator
 
 from fastcdc._errors import FastcdcError, explain
-from fastcdc.net.launcher import default_communicator
+from fastcdc.net.launcher import FORWARDING_SECONDS, default_communicator
 from fastcdc.net.local import local_ranks
 from fastcdc.net.network import Backoff, Network, PeerFailed, Request, Tag
 
 #: Seconds that a failed rank waits for the others to stop before it has MPI end them.
-PATIENCE = 6.0
+PATIENCE = 5.0
+
+_has_begun = False
 
 
 def _connect(comm: object) -> Network:
@@ -34,7 +36,9 @@ def job(comm: object) -> Iterator[Network]:
     If any rank raises inside the block, every rank leaves it with one FastcdcError. On one of the
     ranks that failed, the original exception is its cause.
     """
+    global _has_begun
     net = _connect(comm)
+    _has_begun = True
     net.alarm = net.receive(None, Tag.ALARM, bytearray(1))
     with net.cleanup:
         failure: BaseException | None = None
@@ -54,6 +58,19 @@ def job(comm: object) -> Iterator[Network]:
     if isinstance(failure, FastcdcError | KeyboardInterrupt):
         raise failure
     raise shared from failure
+
+
+@contextlib.contextmanager
+def failing_together(comm: object) -> Iterator[None]:
+    """For a command's whole run: a rank that fails before its job begins would leave the others waiting."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt):
+        if _has_begun:
+            raise
+        # To the ranks that are well, this is the job that they were about to begin.
+        with job(comm):
+            raise
 
 
 def _agree(net: Network, failure: BaseException | None) -> tuple[int, FastcdcError] | None:
@@ -102,6 +119,7 @@ def _agree(net: Network, failure: BaseException | None) -> tuple[int, FastcdcErr
                 return verdict
         if error and time.monotonic() > deadline + net.rank / net.size:
             print(f"fastcdc: error: {error}", file=sys.stderr, flush=True)
+            time.sleep(FORWARDING_SECONDS)
             net.cleanup.close()
             net.abort()
             raise error

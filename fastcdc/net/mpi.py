@@ -1,26 +1,42 @@
-"""The MPI back end, and the only importer of mpi4py. Importing it initialises MPI."""
+"""The MPI back end, and the only importer of mpi4py."""
 
 import sys
+import warnings
 
 import mpi4py
-
-if "mpi4py.MPI" not in sys.modules:
-    # One thread at a time talks to MPI, which spares the library its locks.
-    mpi4py.rc.thread_level = "serialized"
-
-from mpi4py import MPI
 
 from fastcdc._errors import UsageError
 from fastcdc.net.network import Network, Payload, Request
 
+if "mpi4py.MPI" not in sys.modules:
+    # The library may abort under another MPI's launcher, so it starts only once that has been checked.
+    mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+    from mpi4py import MPI
+
 
 def world() -> MPI.Intracomm:
+    if not MPI.Is_initialized():
+        # One thread at a time talks to MPI, which spares the library its locks.
+        MPI.Init_thread(MPI.THREAD_SERIALIZED)
     return MPI.COMM_WORLD
 
 
 def library_name() -> str:
     name, version = MPI.get_vendor()
     return f"{name} {'.'.join(map(str, version))}"
+
+
+def lacks_protocol(protocol: str) -> bool:
+    """Whether the library is known not to start under a launcher that speaks only "pmi" or only "pmix"."""
+    name, version = MPI.get_vendor()
+    if MPI.Is_initialized():
+        return False
+    if protocol == "pmi":
+        return name == "Open MPI" and version[0] >= 5
+    return name == "MPICH" and "pmix" not in MPI.Get_library_version().lower()
 
 
 class MpiNetwork(Network):
