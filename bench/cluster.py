@@ -193,6 +193,8 @@ class Cluster:
         self._batch("tc", self._switch, queues)
         for host in hosts:
             setup = ["link set lo up", f"address add {self.address(host)}/24 dev eth0", "link set eth0 up"]
+            # Linux's default, whatever this machine uses.
+            setup.append(f"route change {SUBNET}.0/24 dev eth0 congctl cubic")
             self._batch("ip", self._space(host), setup)
             # On the shared network this queue only counts.
             self._batch("tc", self._space(host), [f"qdisc add dev eth0 {'root pfifo' if shared else limit}"])
