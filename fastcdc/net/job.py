@@ -54,7 +54,8 @@ def job(comm: object) -> Iterator[Network]:
         return
     rank, shared = verdict
     if rank != net.rank:
-        raise shared
+        # Ranks often fail alike, and one traceback is enough.
+        raise shared from None
     if isinstance(failure, FastcdcError | KeyboardInterrupt):
         raise failure
     raise shared from failure
