@@ -10,7 +10,12 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from fastcdc._errors import FastcdcError as FastcdcError
     from fastcdc._errors import UsageError as UsageError
+    from fastcdc.apps.counting import count_words as count_words
+    from fastcdc.apps.multiplying import multiply as multiply
+    from fastcdc.engine.aggregating import aggregate_jobs as aggregate_jobs
+    from fastcdc.engine.calls import JobResult as JobResult
     from fastcdc.engine.comparison import plot_reports as plot_reports
+    from fastcdc.engine.mapreduce import map_reduce as map_reduce
     from fastcdc.terasort.arrays import sort_records as sort_records
     from fastcdc.terasort.generating import generate as generate
     from fastcdc.terasort.placing import place_dataset as place_dataset
@@ -24,6 +29,11 @@ __version__ = "0.1.0"
 _HOMES = {
     "FastcdcError": "_errors",
     "UsageError": "_errors",
+    "count_words": "apps.counting",
+    "multiply": "apps.multiplying",
+    "aggregate_jobs": "engine.aggregating",
+    "JobResult": "engine.calls",
+    "map_reduce": "engine.mapreduce",
     "generate": "terasort.generating",
     "place_dataset": "terasort.placing",
     "plan_sort": "terasort.planning",

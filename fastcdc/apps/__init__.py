@@ -1,0 +1,1 @@
+"""Applications of CAMR: matrix-vector products and word counts."""

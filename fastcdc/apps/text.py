@@ -1,0 +1,159 @@
+"""Reading the words of any stretch of a text file, however it was saved."""
+
+import codecs
+import contextlib
+import os
+import re
+import stat
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from fastcdc._errors import FastcdcError, UsageError
+from fastcdc._types import PathLike
+
+_BLOCK = 1 << 20
+_PEEK = 4096
+# UTF-32's little-endian mark starts with UTF-16's, so it goes first.
+_MARKED = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")
+_WIDE = tuple(name for name in _MARKED if name != "utf-8")
+# In these the meaning of a byte depends on the bytes before it, so a file has no place to cut.
+_STATEFUL = re.compile(r"iso2022.*|utf-7|hz|idna|punycode|.*escape")
+_BLANKS = " \t\n\r"
+_CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19]")
+
+
+def check_encoding(encoding: str | None) -> str | None:
+    """Python's name for it."""
+    if encoding is None:
+        return None
+    try:
+        " ".encode(encoding)
+    except (LookupError, ValueError):
+        raise UsageError(f"--encoding {encoding!r} is no text encoding; try cp1252, latin-1 or shift_jis") from None
+    name = codecs.lookup(encoding).name
+    return "utf-8" if name == "utf-8-sig" else name
+
+
+def _reads_as(head: bytes, encoding: str) -> bool:
+    """With the wrong width or byte order, text has neither blanks nor other ASCII, or it has NULs."""
+    try:
+        text = codecs.getincrementaldecoder(encoding)().decode(head)
+    except UnicodeError:
+        return False
+    return bool(text) and not _CONTROLS.search(text) and (text.isascii() or any(blank in text for blank in _BLANKS))
+
+
+def _detect(head: bytes, wanted: str | None) -> tuple[str, int]:
+    """The encoding, and the length of the byte-order mark, which overrules `wanted`."""
+    for encoding in _MARKED:
+        if head.startswith(mark := "\ufeff".encode(encoding)):
+            return encoding, len(mark)
+    if b"\0" in head and wanted in (None, "utf-16", "utf-32"):
+        fitting = [name for name in _WIDE if name.startswith(wanted or "") and _reads_as(head, name)]
+        if len(fitting) == 1:
+            return fitting[0], 0
+    return (f"{wanted}-le" if wanted in ("utf-16", "utf-32") else wanted or "utf-8"), 0
+
+
+@dataclass(frozen=True)
+class TextFile:
+    path: str
+    encoding: str
+    #: The text is bytes `start` to `end`.
+    start: int
+    end: int
+
+    @classmethod
+    def inspect(cls, path: PathLike, encoding: str | None) -> "TextFile":
+        path = os.fspath(path)
+        status = os.stat(path)
+        if stat.S_ISDIR(status.st_mode):
+            raise FastcdcError(f"{path} is a directory; name its files, as in {os.path.join(path, '*.txt')}")
+        head = b""
+        if stat.S_ISREG(status.st_mode):
+            with open(path, "rb") as file:
+                head = file.read(_PEEK)
+        if not stat.S_ISREG(status.st_mode) or (head and not status.st_size):
+            raise FastcdcError(f"{path} is a pipe or a device, and ranks read parts of a file; save it to one first")
+        return cls(path, *_detect(head, encoding), status.st_size)
+
+    def _cut(self, file: BinaryIO, part: int, parts: int) -> int:
+        """Where a part starts: at the first blank from its even share on. No character has a blank inside."""
+        if part == 0:
+            return self.start
+        if part == parts or _STATEFUL.fullmatch(self.encoding):
+            return self.end
+        blanks = [blank.encode(self.encoding) for blank in _BLANKS]
+        width, pattern = len(blanks[0]), re.compile(b"(?=%s)" % b"|".join(map(re.escape, blanks)))
+        at = file.seek(self.start + (self.end - self.start) // width * part // parts * width)
+        while block := file.read(min(_PEEK, self.end - at)):
+            for match in pattern.finditer(block):
+                if match.start() % width == 0:
+                    return at + match.start()
+            at += len(block)
+        return self.end
+
+    def words(self, part: int = 0, parts: int = 1) -> Iterator[list[str]]:
+        """The words of one of `parts` stretches, a list at a time. A word is a run of anything but white space."""
+        unfinished: list[str] = []
+        for text in self._decode(part, parts):
+            words = text.split()
+            if words and not text[0].isspace():
+                unfinished.append(words.pop(0))
+            if unfinished and (words or text[-1].isspace()):
+                yield ["".join(unfinished)]
+                unfinished = []
+            if words and not text[-1].isspace():
+                unfinished = [words.pop()]
+            yield words
+        if unfinished:
+            yield ["".join(unfinished)]
+
+    def _decode(self, part: int, parts: int) -> Iterator[str]:
+        decoder = codecs.getincrementaldecoder(self.encoding)()
+        with open(self.path, "rb") as file:
+            at, end = self._cut(file, part, parts), self._cut(file, part + 1, parts)
+            file.seek(at)
+            while at < end:
+                block = file.read(min(_BLOCK, end - at))
+                if not block:
+                    raise FastcdcError(f"{self.path} shrank while it was read; run again when nothing writes to it")
+                at += len(block)
+                try:
+                    text = decoder.decode(block, at == end)
+                except UnicodeError:
+                    raise self._unreadable() from None
+                if "\0" in text:
+                    raise self._unreadable()
+                if at == self.end:
+                    text = text.removesuffix("\x1a")  # the end-of-file mark of DOS, which `copy` still appends
+                # Files that were joined have byte-order marks inside.
+                if text := text.replace("\ufeff", ""):
+                    yield text
+
+    def _unreadable(self) -> FastcdcError:
+        """Names the file's first fault, whichever part this rank was reading."""
+        where, is_binary = "", False
+        with contextlib.suppress(UnicodeError), open(self.path, encoding=self.encoding, errors=_MARK_FAULT) as file:
+            line = 1
+            while not where and (text := file.read(_BLOCK)):
+                if fault := re.search("[\0\udc00-\udcff]", text):
+                    line += text.count("\n", 0, fault.start())
+                    where, is_binary = f" (byte 0x{ord(fault[0]) & 0xFF:02x} in line {line:,})", "\0" in text
+                line += text.count("\n")
+        remedy = "name its encoding, as in --encoding cp1252 or --encoding shift_jis, or save it as UTF-8"
+        if is_binary:
+            remedy = "if it is compressed or a document, save it as plain text; else try --encoding utf-16-le"
+        return FastcdcError(f"{self.path} isn't {self.encoding.upper()} text{where}; {remedy}")
+
+
+def _mark_fault(error: UnicodeError) -> tuple[str, int]:
+    """Like surrogateescape, which fails on the ASCII bytes of broken UTF-16."""
+    if not isinstance(error, UnicodeDecodeError):
+        raise error
+    return chr(0xDC00 + error.object[error.start]), error.end
+
+
+_MARK_FAULT = "fastcdc.mark-fault"
+codecs.register_error(_MARK_FAULT, _mark_fault)

@@ -1,0 +1,33 @@
+"""Where the report of a MapReduce or CAMR job goes."""
+
+import json
+import os
+from collections.abc import Iterable
+
+from fastcdc._errors import UsageError
+from fastcdc._types import PathLike
+from fastcdc.engine.context import Context
+from fastcdc.engine.report import Report, format_report
+from fastcdc.storage.targets import check_writable, write_file
+
+
+def check_report_path(
+    context: Context, path: PathLike | None, inputs: Iterable[PathLike], output: PathLike | None = None
+) -> None:
+    if path is None or context.net.rank != 0:
+        return
+    if output is not None and os.path.realpath(path) == os.path.realpath(output):
+        raise UsageError(f"--report and the output are both {os.fspath(path)}; give them different names")
+    check_writable(path, inputs)
+
+
+def format_with_stages(report: Report) -> str:
+    stages = enumerate(report["load"].get("stages", []), 1)
+    lines = [f"Stage {n}: {load['measured']:.4f} measured, {load['theory']:.4f} by the formula" for n, load in stages]
+    return "\n".join([format_report(report), *lines])
+
+
+def deliver_report(context: Context, report: Report, path: PathLike | None) -> None:
+    if path is not None and context.net.rank == 0:
+        write_file(path, json.dumps(report, indent=2).encode() + b"\n")
+    context.console.say(format_with_stages(report))

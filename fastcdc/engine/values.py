@@ -1,0 +1,121 @@
+"""Intermediate values as bytes, without pickling."""
+
+import ast
+import functools
+import struct
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fastcdc._errors import FastcdcError
+
+#: Bytes, a NumPy array or a NumPy scalar.
+Value: TypeAlias = Any
+Blob: TypeAlias = bytes | memoryview
+#: What a map function returns: a value for each reduce function, in order or by number.
+Outputs: TypeAlias = Iterable[Value] | Mapping[int, Value]
+
+# A record's label and the length of what follows.
+_HEADER = struct.Struct("<IQ")
+HEADER_SIZE = _HEADER.size
+MAX_LABELS = 1 << 32
+# The length of a value's description: its dtype and shape, or nothing for plain bytes.
+_DESCRIPTION = struct.Struct("<I")
+
+
+class BadValueError(FastcdcError):
+    """What a user's function returned can't be used. The caller adds which call it was."""
+
+
+def join_records(records: Iterable[tuple[int, Blob]]) -> bytes:
+    return b"".join(part for label, blob in records for part in (_HEADER.pack(label, len(blob)), blob))
+
+
+def split_records(joined: Blob) -> Iterator[tuple[int, memoryview]]:
+    view, at = memoryview(joined), 0
+    while at < len(view):
+        label, size = _HEADER.unpack_from(view, at)
+        at += HEADER_SIZE + size
+        yield label, view[at - size : at]
+
+
+@functools.lru_cache(4096)
+def _describe(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
+    text = repr((np.lib.format.dtype_to_descr(dtype), shape)).encode()
+    # An even length lets two senders split a value into equal halves.
+    text += b" " * (len(text) % 2)
+    return _DESCRIPTION.pack(len(text)) + text
+
+
+@functools.lru_cache(4096)
+def _read_description(text: bytes) -> tuple[np.dtype[Any], tuple[int, ...]]:
+    fields, shape = ast.literal_eval(text.decode())
+    return np.lib.format.descr_to_dtype(fields), shape
+
+
+def _without_gaps(array: np.ndarray[Any, Any]) -> bytes:
+    if not array.dtype.names or not array.size:
+        return array.tobytes()
+    # The padding between fields is whatever was in memory, which differs from rank to rank.
+    clean = np.zeros(array.shape, array.dtype)
+    _copy_fields(clean, array)
+    return clean.tobytes()
+
+
+def _copy_fields(target: np.ndarray[Any, Any], source: np.ndarray[Any, Any]) -> None:
+    if source.dtype.names:
+        for name in source.dtype.names:
+            _copy_fields(target[name], source[name])
+    else:
+        target[...] = source
+
+
+def pack_value(value: object) -> bytes:
+    if isinstance(value, bytes | bytearray | memoryview):
+        return _DESCRIPTION.pack(0) + bytes(value)
+    kind = type(value)
+    if not isinstance(value, np.ndarray | np.generic | int | float | complex) or isinstance(value, str):
+        remedy = "call its encode()" if isinstance(value, str) else "convert it"
+        raise BadValueError(f"values must be bytes, NumPy arrays or numbers, not {kind.__name__}; {remedy}")
+    if kind.__module__.split(".")[:2] == ["numpy", "ma"]:
+        raise BadValueError("a masked array would lose its mask; call its filled()")
+    array = np.asarray(value)
+    if array.dtype.hasobject:
+        raise BadValueError("Python objects, and integers beyond 64 bits, can't be sent; use a plain dtype or bytes")
+    return _describe(array.dtype, array.shape) + _without_gaps(array)
+
+
+def unpack_value(packed: Blob) -> Value:
+    """A copy, so that it is aligned and the user may change it."""
+    start = _DESCRIPTION.size + _DESCRIPTION.unpack_from(packed)[0]
+    if start == _DESCRIPTION.size:
+        return bytes(packed[start:])
+    dtype, shape = _read_description(bytes(packed[_DESCRIPTION.size : start]))
+    array = np.ndarray(shape, dtype, bytearray(packed[start:]))
+    return array if shape else array[()]
+
+
+def pack_outputs(outputs: object, functions: int) -> list[tuple[int, bytes]]:
+    """What a map function returned, as each reduce function that has a value and that value, ascending."""
+    pairs: Iterable[tuple[Any, object]]
+    if isinstance(outputs, Mapping):
+        for key in outputs:
+            if not isinstance(key, int | np.integer) or not 0 <= key < functions:
+                raise BadValueError(f"it returned the key {key!r}; keys must be integers from 0 to {functions - 1}")
+        pairs = ((int(key), outputs[key]) for key in sorted(outputs))
+    else:
+        is_array = isinstance(outputs, np.ndarray) and outputs.ndim > 0
+        if not is_array and (
+            not isinstance(outputs, Sequence | Iterator) or isinstance(outputs, str | bytes | bytearray | memoryview)
+        ):
+            raise BadValueError(
+                f"it returned {type(outputs).__name__}; return a list with a value for each of the {functions} "
+                "reduce functions, or a dict of them by number"
+            )
+        pairs = enumerate(outputs)  # type: ignore[arg-type]
+    # Packed one by one: a generator may fill one buffer again for each value.
+    packed = [(function, None if value is None else pack_value(value)) for function, value in pairs]
+    if not isinstance(outputs, Mapping) and len(packed) != functions:
+        raise BadValueError(f"it returned {len(packed)} values for {functions} reduce functions; return one for each")
+    return [(function, value) for function, value in packed if value is not None]

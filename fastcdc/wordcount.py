@@ -1,0 +1,59 @@
+"""Count the words of text files, one job a file.
+
+A word is a run of anything but white space. UTF-8, UTF-16 and UTF-32 are recognised.
+Without --output, the counts go to standard output.
+"""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+
+from fastcdc._cli import is_speaker, run
+from fastcdc.apps.flags import JobParser, add_job_flags
+
+
+def _split(text: str) -> list[str]:
+    return text.replace(",", " ").split()
+
+
+def _count(arguments: argparse.Namespace) -> None:
+    from fastcdc.apps.counting import count_words
+    from fastcdc.apps.tables import choose_format, format_counts
+    from fastcdc.engine.reporting import format_with_stages
+
+    if arguments.output not in (None, "-"):
+        count_words(**vars(arguments))
+        return
+    # Standard output holds the counts and nothing else.
+    quiet, arguments.output, arguments.quiet = arguments.quiet, None, True
+    result = count_words(**vars(arguments))
+    if not is_speaker():
+        return
+    try:
+        sys.stdout.buffer.write(format_counts(result.values, choose_format(arguments.format, None)))
+        sys.stdout.buffer.flush()
+    except BrokenPipeError:
+        # The reader, `head` say, has enough. Python would flush again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    if not quiet:
+        print(format_with_stages(result.report), file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = JobParser("wordcount", __doc__)
+    add = parser.add_argument
+    add("files", metavar="FILE", nargs="+")
+    add("-o", "--output", metavar="FILE", help="JSON if it ends in .json, else CSV")
+    add("--format", choices=("csv", "json"), help="whatever the output's name")
+    add("--words", type=_split, action="extend", metavar="A,B,...", help="count only these words")
+    add("--words-file", metavar="FILE", help="count only the words in this text file")
+    add("--ignore-case", action="store_true")
+    add("--strip-punctuation", action="store_true", help="from both ends of each word")
+    add("--encoding", metavar="NAME", help="of files without a byte-order mark, like cp1252 (default: UTF-8)")
+    add_job_flags(parser)
+    return run(parser, _count, argv)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

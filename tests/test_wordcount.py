@@ -1,0 +1,161 @@
+"""Word counts, against collections.Counter."""
+
+import csv
+import gzip
+import io
+import json
+import os
+import random
+import unicodedata
+from collections import Counter
+
+import pytest
+from helpers import on_threads, run_command
+
+from fastcdc import FastcdcError, UsageError, count_words
+from fastcdc.apps import text as text_module
+from fastcdc.apps.text import TextFile
+from fastcdc.wordcount import main
+
+# U+2020 and U+0A05 have the bytes of blanks in UTF-16; U+4E00 has a zero byte.
+WORDS = ["the", "The", "whale,", "año", "Привет", "一語", "😀😀", "†ਅ†", "مرحبا", "x" * 70, "=1+1", '"a,b"']
+
+
+def prose(seed, length=300, words=WORDS, blanks=(" ", " ", "\n", "\t", "  ", "\u3000", "\u00a0")):
+    chooser = random.Random(seed)
+    return "".join(chooser.choice(words) + chooser.choice(blanks) for _ in range(length)).rstrip()
+
+
+def write_books(directory, count):
+    books = {str(directory / f"{number}.txt"): prose(number, number * 90) for number in range(count)}
+    for path, text in books.items():
+        with open(path, "w", encoding="utf-8") as file:
+            file.write(text)
+    return {path: Counter(text.split()) for path, text in books.items()}
+
+
+def run(ranks, *arguments, **options):
+    return on_threads(ranks, lambda comm: count_words(*arguments, comm=comm, **options))[0]
+
+
+@pytest.mark.parametrize("coded", [False, True])
+@pytest.mark.parametrize(("ranks", "files"), [(1, 2), (3, 1), (4, 3), (6, 9), (8, 5)])
+def test_counts(tmp_path, ranks, files, coded):
+    expected = write_books(tmp_path, files)
+    counts = run(ranks, expected, coded=coded).values
+    assert counts == expected
+    for words in counts.values():
+        assert list(words) == sorted(words, key=lambda word: (-words[word], word))
+
+
+def test_example_5_counts_six_words_in_four_books(tmp_path):
+    expected, words = write_books(tmp_path, 4), [*WORDS[:5], "absent"]
+    result = run(6, expected, words=words, coded=True)
+    assert result.values == {path: {word: counts[word] for word in words} for path, counts in expected.items()}
+    assert [stage["measured"] for stage in result.report["load"]["stages"]] == [1 / 4, 1 / 4, 1 / 2]
+
+
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+@pytest.mark.parametrize("text", [prose(1, 40).replace("\n", "\r\n"), "word", " a  b ", "", "一語 一"])
+def test_no_cut_splits_a_word_or_character(tmp_path, monkeypatch, text, encoding, mark):
+    monkeypatch.setattr(text_module, "_BLOCK", 7)
+    (tmp_path / "file").write_bytes((mark + text).encode(encoding))
+    file = TextFile.inspect(tmp_path / "file", None)
+    for parts in (1, 2, 3, 7, 100):
+        assert [word for part in range(parts) for some in file.words(part, parts) for word in some] == text.split()
+
+
+@pytest.mark.parametrize(
+    ("encoding", "words"),
+    [("cp1252", ["año", "€"]), ("shift_jis", ["表示", "ソ"]), ("iso2022_jp", ["表示", "a"]), ("cp500", ["ab", "é"])],
+)
+def test_legacy_encodings(tmp_path, encoding, words):
+    text = prose(2, 50, words, " \n")
+    (path := tmp_path / "file").write_bytes(text.encode(encoding))
+    assert run(3, path, encoding=encoding).values == {str(path): Counter(text.split())}
+
+
+def test_a_byte_order_mark_overrules_the_flag(tmp_path):
+    (path := tmp_path / "file").write_text("año", "utf-16")
+    assert run(1, path, encoding="cp1252").values == {str(path): {"año": 1}}
+
+
+def test_accents_joined_files_and_the_dos_end_mark(tmp_path):
+    (path := tmp_path / "file").write_text(f"año\n\ufeff{unicodedata.normalize('NFD', 'año')}\r\n\x1a", "utf-8")
+    assert run(1, path).values == {str(path): {"año": 2}}
+
+
+def test_case_punctuation_and_a_list_from_a_file(tmp_path):
+    (path := tmp_path / "file").write_text("«Straße», STRASSE! don't -- C++ Don't.", "utf-8")
+    options = {"ignore_case": True, "strip_punctuation": True}
+    assert run(2, path, **options).values == {str(path): {"strasse": 2, "don't": 2, "c++": 1}}
+    (tmp_path / "list").write_text("Straße\r\nnone\r\nstrasse\r\n", "utf-16")
+    assert run(3, path, words_file=tmp_path / "list", **options).values == {str(path): {"strasse": 2, "none": 0}}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (("plain\r\n" * 500 + "café olé\n" * 500).encode("cp1252"), r"byte 0xe9 in line 501\).*--encoding cp1252"),
+        ("cut año".encode()[:-2], "isn't UTF-8 text.*--encoding"),
+        ("cut short".encode("utf-16")[:-1], "isn't UTF-16-.E text"),
+        (gzip.compress(b"text", mtime=0), "compressed"),
+        (b"a\0\0\0\0\0b c", "plain text"),
+    ],
+    ids=range(5),
+)
+def test_unreadable_text_is_refused(tmp_path, content, message):
+    (tmp_path / "file").write_bytes(content)
+    with pytest.raises(FastcdcError, match=message):
+        run(3, tmp_path / "file", tmp_path / "counts.json", coded=True)
+    assert os.listdir(tmp_path) == ["file"]
+
+
+def test_what_is_no_file(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    for name, message in (("pipe", "is a pipe"), (".", "is a directory"), ("absent", "No such file")):
+        with pytest.raises(FastcdcError, match=message):
+            run(1, tmp_path / name)
+
+
+@pytest.mark.parametrize("options", [{"words": []}, {"words": ["two words"]}, {"encoding": "hex"}, {"format": "xml"}])
+def test_wrong_arguments(options):
+    with pytest.raises(UsageError):
+        run(1, __file__, **options)
+
+
+def test_csv_cells_stay_text(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "=a.txt").write_text('=1+1 +1 -1 @x \'tis a;=b "c,d"')
+    assert main(["=a.txt", "=a.txt"]) == 0
+    printed = capsys.readouterr().out
+    header, *rows = csv.reader(io.StringIO(printed))
+    assert header == ["file", "word", "count"]
+    assert rows == [["'=a.txt", word, "1"] for word in ('"c,d"', "''tis", "'+1", "'-1", "'=1+1", "'@x", "a;=b")]
+    assert '"a;=b"' in printed
+
+
+def test_outputs_are_guarded(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name in ("book", "list", "out.json"):
+        (tmp_path / name).write_text("old")
+    for arguments, message in (
+        (["--output", "out.json"], "already exists"),
+        (["--output", "./book", "--overwrite"], "is the input"),
+        (["--words-file", "list", "--output", "list", "--overwrite"], "is the input"),
+        (["--report", "book"], "is the input"),
+        (["--output", "absent/out.csv"], "no directory"),
+    ):
+        assert main(["book", *arguments]) == 1
+        assert message in capsys.readouterr().err
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"] * 3
+    assert main(["book", "--words", "old,new", "--output", "out.json", "--overwrite"]) == 0
+    assert json.loads((tmp_path / "out.json").read_text()) == {"book": {"old": 1, "new": 0}}
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("flags", [[], ["--coded"]])
+def test_under_mpiexec(tmp_path, flags):
+    expected = write_books(tmp_path, 5)
+    assert json.loads(run_command("wordcount", *expected, *flags, "--format", "json", ranks=6).stdout) == expected
