@@ -27,6 +27,7 @@ PLAN = json.loads(sys.argv[1])
 MARKS = Path(PLAN["marks"])
 RANK = (launched_as() or [0])[0]
 STOPPING = threading.Event()
+LIFETIME = 90
 
 
 def mark(name, value):
@@ -40,18 +41,19 @@ def send(name):
 
 def hold():
     """Until the job is ending, or the test lets go."""
-    deadline = time.monotonic() + 90
-    while not STOPPING.wait(0.01) and not (MARKS / "go").exists() and time.monotonic() < deadline:
+    while not STOPPING.wait(0.01) and not (MARKS / "go").exists():
         pass
 
 
 def hang():
-    time.sleep(90)
+    time.sleep(LIFETIME)
 
 
-def fill(directory):
-    """Only ever a small file system that the test has mounted."""
-    assert os.path.ismount(directory)
+def fill(directory, device):
+    """Only ever the small file system that the test has mounted, which has that device number."""
+    disk = os.statvfs(directory)
+    if os.stat(directory).st_dev != device or not 0 < disk.f_blocks * disk.f_frsize <= 32 << 20:
+        raise RuntimeError(f"{directory} isn't the test's own small disk")
     with open(os.path.join(directory, "ballast"), "wb", buffering=0) as file:
         try:
             for _ in range(1000):
@@ -129,6 +131,8 @@ def arrange(where, action, *arguments):
 
 
 if __name__ == "__main__":
+    # Ends this rank even if the test and the launcher are gone.
+    signal.alarm(LIFETIME)
     mark("pid", os.getpid())
     if "hosts" in PLAN:
         move_to_own_host(PLAN["hosts"])
