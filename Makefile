@@ -47,6 +47,7 @@ demo: build ## sort 1 GB uncoded and coded on 8 ranks, validate, compare
 	$(BIN)/fastcdc validate $(DEMO_DIR)/out --input $(DEMO_DIR)/in
 	rm -r $(DEMO_DIR)/in $(DEMO_DIR)/out
 	$(BIN)/fastcdc plot $(DEMO_DIR)/uncoded.json $(DEMO_DIR)/coded.json --output $(DEMO_DIR)/comparison.png
+	@echo 'Within one machine coding saves bytes, not time. docs/when-coding-helps.md shows where it saves both.'
 
 test: build ## run the tests (PYTEST_FLAGS='-k coding' for some)
 	$(BIN)/python -m pytest $(PYTEST_FLAGS)

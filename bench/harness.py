@@ -1,0 +1,379 @@
+"""What the benchmarks share: interleaved runs, watched processes, medians, targets and saved results."""
+
+import argparse
+import compileall
+import contextlib
+import json
+import os
+import platform
+import signal
+import statistics
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+sys.path[:0] = [str(ROOT), str(ROOT / "tests")]
+
+from helpers import ENVIRONMENT, MPIEXEC  # noqa: E402
+
+from fastcdc import FastcdcError  # noqa: E402
+from fastcdc._tables import format_seconds, format_table  # noqa: E402
+from fastcdc._units import format_size, parse_size  # noqa: E402
+from fastcdc.kernels.cpu import current_tier  # noqa: E402
+from fastcdc.kernels.memory import reserve, touch  # noqa: E402
+
+CORES = len(os.sched_getaffinity(0))
+_WATCH_SECONDS = 0.05
+#: A run is stopped when the machine has less than this left.
+_MEMORY_RESERVE = 1 << 30
+
+WARMING = (
+    "Some virtual machines hand freed pages back to their host, which makes them several times slower to touch. "
+    "So the same amount of free memory is touched and freed before each run of every contestant, off the clock, "
+    "and an input on disk is read into the page cache."
+)
+
+Command = Sequence[object]
+
+
+class Skipped(Exception):
+    """A contestant isn't installed."""
+
+
+class Unfinished(Exception):
+    """A run failed, or passed a limit."""
+
+
+class WrongOutput(Exception):
+    """Ends the whole benchmark: no time counts without the right output."""
+
+
+@dataclass
+class Sample:
+    seconds: float
+    cpu_seconds: float
+    #: Resident bytes, each process's peak added up; 0 if not measured.
+    peak_memory: int = 0
+    #: The sort's --report, if it made one.
+    report: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class Result:
+    samples: list[Sample] = field(default_factory=list)
+    problem: str | None = None
+
+    def median(self, figure: Callable[[Sample], float] = lambda sample: sample.seconds) -> float:
+        return statistics.median(map(figure, self.samples))
+
+
+def _kilobyte_fields(path: str) -> dict[str, int]:
+    with open(path, errors="replace") as lines:
+        return {line.split(":")[0]: int(line.split()[1]) * 1024 for line in lines if line.endswith(" kB\n")}
+
+
+def machine_memory(name: str = "MemAvailable") -> int:
+    return _kilobyte_fields("/proc/meminfo")[name]
+
+
+class _Watch(threading.Thread):
+    """Follows a process and its descendants: notes their peak memory, and ends them at the limits."""
+
+    def __init__(self, pid: int, timeout: float, memory_limit: int) -> None:
+        super().__init__(daemon=True)
+        self.ended = threading.Event()
+        self.breach: str | None = None
+        self.peaks = {pid: 0}
+        self._timeout, self._memory_limit = timeout, memory_limit
+        self._seen: set[int] = set()
+        self._alive = {pid}
+
+    def run(self) -> None:
+        deadline = time.monotonic() + self._timeout
+        # Should memory run out between two looks, the kernel ends the contestant and nothing else.
+        for pid in self._alive:
+            with contextlib.suppress(OSError):
+                Path(f"/proc/{pid}/oom_score_adj").write_text("1000")
+        while not self.breach and not self.ended.wait(_WATCH_SECONDS):
+            if self._private_memory() > self._memory_limit:
+                self.breach = f"stopped at the limit of {format_size(self._memory_limit)} of memory"
+            elif machine_memory() < _MEMORY_RESERVE:
+                self.breach = "stopped as the machine ran out of memory"
+            elif time.monotonic() > deadline:
+                self.breach = f"stopped at the limit of {self._timeout:g} s"
+        if self.breach:
+            self.kill()
+
+    def _find_descendants(self) -> None:
+        pids = {int(name) for name in os.listdir("/proc") if name.isdigit()}
+        for pid in sorted(pids - self._seen):
+            with contextlib.suppress(OSError):
+                parent = int(Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[1])
+                if parent in self._alive:
+                    self._alive.add(pid)
+        self._seen = pids
+        self._alive &= pids
+
+    def _private_memory(self) -> int:
+        """Mapped files are left out, since the kernel can drop their pages."""
+        self._find_descendants()
+        total = 0
+        for pid in self._alive:
+            with contextlib.suppress(OSError, KeyError):
+                status = _kilobyte_fields(f"/proc/{pid}/status")
+                self.peaks[pid] = status["VmHWM"]
+                total += status["RssAnon"]
+        return total
+
+    def kill(self) -> None:
+        self._find_descendants()
+        for pid in self._alive:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+
+
+def hardware() -> str:
+    with open("/proc/cpuinfo") as lines:
+        model = next((line.partition(":")[2].strip() for line in lines if line.startswith("model name")), None)
+    return (
+        f"{model or platform.machine()}, {CORES} cores ({current_tier()} kernels), "
+        f"{machine_memory('MemTotal') / 2**30:.0f} GiB, Linux {platform.release().partition('-')[0]}, "
+        f"Python {platform.python_version()}"
+    )
+
+
+def file_system(path: Path) -> str:
+    mounts = [line.split() for line in Path("/proc/mounts").read_text().splitlines()]
+    above = [mount for mount in reversed(mounts) if path.resolve().is_relative_to(mount[1])]
+    return max(above, key=lambda mount: len(mount[1]))[2]
+
+
+def fastcdc_command(name: str, *arguments: object, ranks: int = 1) -> list[object]:
+    return python_command("-m", f"fastcdc.{name}", *arguments, "--quiet", ranks=ranks)
+
+
+def python_command(*arguments: object, ranks: int = 1) -> list[object]:
+    if ranks > 1 and MPIEXEC is None:
+        raise Skipped("no mpiexec")
+    return [*([MPIEXEC, "-n", ranks] if ranks > 1 else []), sys.executable, *arguments]
+
+
+class Bench:
+    """One benchmark: its options, a scratch directory, and all that it has measured."""
+
+    def __init__(self, options: argparse.Namespace, directory: Path) -> None:
+        self.options, self.directory = options, directory
+        self.memory_limit = parse_size(options.memory_limit) if options.memory_limit else machine_memory() * 9 // 10
+        self.results: dict[str, Result] = {}
+        self.targets: list[dict[str, Any]] = []
+        self.setting = f"{options.size} on {file_system(directory)}, sync off"
+        self.output = directory / "run" / "out"
+        self.output.parent.mkdir()
+
+    @property
+    def heading(self) -> str:
+        runs = f"medians of {self.options.repeats} interleaved runs" if self.options.repeats > 1 else "one run"
+        return f"{self.setting}; {runs}, every output verified\n{hardware()}"
+
+    def warm(self, size: int) -> None:
+        """See WARMING. Takes only memory that is free, so that the page cache stays."""
+        size = min(size, machine_memory("MemFree") - _MEMORY_RESERVE, self.memory_limit)
+        if size <= 0 or self.options.no_warm:
+            return
+        with ThreadPoolExecutor(CORES) as pool:
+            pieces = [reserve(size // CORES) for _ in range(CORES)]
+            list(pool.map(touch, pieces))
+        del pieces
+        # Forget this peak, which children would inherit.
+        with contextlib.suppress(OSError):
+            Path("/proc/self/clear_refs").write_text("5")
+
+    def run(self, command: Command, env: Mapping[str, str] | None = None, says: str = "") -> Sample:
+        """Time a whole process, from its start to its end. It must print `says`."""
+        # No contestant uses BLAS, whose threads would spin at every start.
+        environment = {**os.environ, **ENVIRONMENT, "OPENBLAS_NUM_THREADS": "1", **(env or {})}
+        with tempfile.TemporaryFile() as log:
+            started = time.perf_counter()
+            process = subprocess.Popen(
+                list(map(str, command)), env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+            )
+            watch = _Watch(process.pid, self.options.timeout, self.memory_limit)
+            watch.start()
+            try:
+                _, status, usage = os.wait4(process.pid, 0)
+                seconds = time.perf_counter() - started
+                process.returncode = os.waitstatus_to_exitcode(status)
+            finally:
+                watch.ended.set()
+                watch.join()
+                if process.returncode is None:
+                    watch.kill()
+                    process.wait()
+            log.seek(0)
+            printed = log.read().decode(errors="replace")
+        if watch.breach or process.returncode:
+            last_words = " ".join(printed.strip().splitlines()[-2:])
+            raise Unfinished(watch.breach or f"exit status {process.returncode}: {last_words[:300]}")
+        if says not in printed:
+            raise WrongOutput(f"expected {says!r} in {printed!r}")
+        # The kernel's own figure misses no late peak, but starts at this process's.
+        exact = usage.ru_maxrss * 1024
+        peak = max(sum(watch.peaks.values()), exact * (exact > _kilobyte_fields("/proc/self/status")["VmHWM"]))
+        return Sample(seconds, usage.ru_utime + usage.ru_stime, peak)
+
+    def race(self, contestants: Mapping[str, Callable[[], Sample]]) -> None:
+        """Run all in turn, again and again, so that the machine's drift falls on all alike. Each verifies itself."""
+        results = {name: Result() for name in contestants}
+        names = list(contestants)
+        for repeat in range(self.options.repeats):
+            # A different order each time, so that nobody always follows the same contestant.
+            for name in names[::-1] if repeat % 2 else names:
+                result = results[name]
+                if result.problem:
+                    continue
+                try:
+                    result.samples.append(contestants[name]())
+                except (Skipped, Unfinished) as reason:
+                    result.problem = f"{'skipped' if isinstance(reason, Skipped) else 'did not finish'}: {reason}"
+                except WrongOutput as error:
+                    raise WrongOutput(f"{name}: {error}") from None
+                outcome = result.problem or f"{format_seconds(result.samples[-1].seconds)} s"
+                print(f"  run {repeat + 1}, {name}: {outcome}", file=sys.stderr, flush=True)
+        self.results |= results
+
+    def finished(self, *names: str) -> bool:
+        return all(name in self.results and not self.results[name].problem for name in names)
+
+    def target(self, label: str, value: float, *, least: float | None = None, most: float | None = None) -> None:
+        """With neither bound, the figure is only shown."""
+        met = (least is None or value >= least) and (most is None or value <= most)
+        self.targets.append({"label": label, "value": value, "least": least, "most": most, "met": met})
+
+    def ratio(self, label: str, over: str, under: str, **bounds: float | None) -> None:
+        """Of two contestants' median times, if both finished."""
+        if self.finished(over, under):
+            self.target(label, self.results[over].median() / self.results[under].median(), **bounds)
+
+    def summary(self) -> str:
+        rows = [["", "median s", "fastest", "slowest", "CPU s", "peak memory"]]
+        for name, result in self.results.items():
+            if not result.problem:
+                times = [sample.seconds for sample in result.samples]
+                seconds = result.median(), min(times), max(times), result.median(lambda sample: sample.cpu_seconds)
+                peak = max(sample.peak_memory for sample in result.samples)
+                rows.append([name, *map(format_seconds, seconds), format_size(peak) if peak else "-"])
+        problems = [f"{name} {result.problem}" for name, result in self.results.items() if result.problem]
+        verdicts = [["", "measured", "target", ""]]
+        for target in self.targets:
+            limits = {">=": target["least"], "<=": target["most"]}
+            bounds = [f"{sign} {limit:.3g}" for sign, limit in limits.items() if limit is not None]
+            verdict = "" if not bounds else "met" if target["met"] else "MISSED"
+            verdicts.append([target["label"], f"{target['value']:.3f}", ", ".join(bounds), verdict])
+        lines = [self.heading, "", format_table(rows), *problems]
+        return "\n".join([*lines, "", format_table(verdicts)] if self.targets else lines)
+
+    def save(self, path: str) -> None:
+        results = {name: asdict(result) for name, result in self.results.items()}
+        saved = {"format_version": 1, "command": sys.argv, "hardware": hardware(), "setting": self.setting}
+        Path(path).write_text(json.dumps({**saved, "results": results, "targets": self.targets}, indent=1) + "\n")
+
+    def plot(self, path: str) -> None:
+        from matplotlib.figure import Figure
+
+        names = sorted(filter(self.finished, self.results), key=lambda name: self.results[name].median())
+        figure = Figure(figsize=(9, 1.5 + 0.36 * len(self.results)), layout="constrained")
+        axes = figure.subplots()
+        for row, name in enumerate(names):
+            median, times = self.results[name].median(), [sample.seconds for sample in self.results[name].samples]
+            spread = [[median - min(times)], [max(times) - median]]
+            axes.barh(row, median, 0.65, xerr=spread, color="#0077bb" if "fastcdc" in name else "#bbbbbb")
+            text = f"{format_seconds(median)} s"
+            axes.annotate(text, (max(times), row), (5, 0), textcoords="offset points", va="center")
+        others = [name for name in self.results if name not in names]
+        for row, name in enumerate(others, len(names)):
+            axes.annotate(
+                str(self.results[name].problem)[:80], (0, row), (5, 0), textcoords="offset points", va="center"
+            )
+        axes.set_yticks(range(len(self.results)), names + others)
+        axes.margins(x=0.12)
+        axes.set(ylim=(len(self.results) - 0.4, -0.6), xlabel="seconds: the median, with the fastest and slowest run")
+        axes.spines[["top", "right"]].set_visible(False)
+        figure.suptitle(self.heading, fontsize=9)
+        figure.savefig(path, dpi=110)
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A subcommand. The function's docstring is its help."""
+
+    function: Callable[[Bench], None]
+    size: str
+    repeats: int
+    #: Whether its files go to /dev/shm by default.
+    in_memory: bool = False
+    #: Further flags, with argparse's keywords.
+    flags: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+
+def choice_of(names: Sequence[object], **keywords: Any) -> dict[str, Any]:
+    """Keywords of a flag that selects some of `names`, by default all."""
+    listing = " ".join(map(str, names))
+    return {"nargs": "+", "choices": names, "default": list(names), "metavar": "NAME", "help": listing, **keywords}
+
+
+@contextlib.contextmanager
+def _scratch(parent: str) -> Iterator[Path]:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with tempfile.TemporaryDirectory(prefix="fastcdc-bench-", dir=parent) as directory:
+        yield Path(directory)
+
+
+def main(description: str | None, modes: Sequence[Mode]) -> int:
+    """Exits with 1 if an output is wrong or fastcdc doesn't finish. A missed target is only printed."""
+    parser = argparse.ArgumentParser(description=description, epilog=WARMING)
+    commands = parser.add_subparsers(required=True, metavar="MODE")
+    for mode in modes:
+        name, summary = mode.function.__name__, mode.function.__doc__
+        command = commands.add_parser(name, help=summary, description=summary, epilog=WARMING, allow_abbrev=False)
+        command.set_defaults(function=mode.function)
+        add = command.add_argument
+        add("--size", default=mode.size, help="(default: %(default)s)")
+        add("--repeats", type=int, default=mode.repeats, help="(default: %(default)s)")
+        add("--dir", default="/dev/shm" if mode.in_memory else "/var/tmp", help="for files (default: %(default)s)")
+        add("--timeout", type=float, default=600, help="seconds for one run (default: %(default)s)")
+        add("--memory-limit", metavar="SIZE", help="for one run (default: nine tenths of what is free)")
+        add("--no-warm", action="store_true", help="don't touch free memory before each run")
+        add("--json", metavar="FILE", help="save every sample")
+        add("--plot", metavar="FILE", help="draw the medians")
+        for flag, keywords in mode.flags.items():
+            add(flag, **keywords)
+    options = parser.parse_args()
+    if options.repeats < 1:
+        parser.error("--repeats must be 1 or more")
+    for path in filter(None, (options.json, options.plot)):
+        if not Path(path).parent.is_dir():
+            parser.error(f"there is no directory for {path}")
+    # As pip would have: under PYTHONDONTWRITEBYTECODE a checkout is compiled at every start, and the peers are not.
+    compileall.compile_dir(ROOT / "fastcdc", quiet=2)
+    try:
+        with _scratch(options.dir) as directory:
+            bench = Bench(options, directory)
+            options.function(bench)
+    except (WrongOutput, FastcdcError, OSError, KeyboardInterrupt) as error:
+        print(f"{parser.prog}: {type(error).__name__}: {error}", file=sys.stderr)
+        return 1
+    print(bench.summary(), flush=True)
+    if options.json:
+        bench.save(options.json)
+    if options.plot:
+        bench.plot(options.plot)
+    problems = [result.problem or "" for name, result in bench.results.items() if "fastcdc" in name]
+    return int(any(problem.startswith("did not finish") for problem in problems))
