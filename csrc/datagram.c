@@ -23,9 +23,9 @@ struct mmsghdr {
 /* UDP, IPv4 and Ethernet headers. */
 #define FRAME_OVERHEAD 42
 /* Seconds of sending in one batch: fewer wake-ups against smaller bursts. */
-#define BATCH_TIME 0.008
+#define BATCH_TIME 0.016
 /* Seconds of lateness that the sender may make up for, as after waiting for a core. */
-#define CATCH_UP 0.03
+#define CATCH_UP 0.05
 /* Batches from one socket in one drain, so that a flood can't hold the receiver's lock for ever. */
 #define DRAIN_LIMIT 16
 

@@ -15,6 +15,7 @@ from fastcdc.kernels.datagram import scatter
 from fastcdc.net.network import MAX_MESSAGE, Network, Request, Tag
 from fastcdc.net.streams import NETWORK_MESSAGE, cut, pack
 from fastcdc.net.transport import Delivery, Transport
+from fastcdc.net.unicast import distinct
 
 #: A relay passes on whole segments, so small ones fill the pipeline sooner; a long stream needs few.
 SEGMENT = 16 << 10
@@ -36,7 +37,7 @@ def _segments(peers: Ints, offsets: Ints, sizes: Ints, least: int) -> list[_Segm
     """Packets in group order as a stream for each peer, cut up. Both ends of a stream cut it alike."""
     positions = sizes.cumsum() - sizes
     found = []
-    for peer in np.unique(peers[sizes > 0]).tolist():
+    for peer in distinct(peers[sizes > 0]):
         own = np.flatnonzero((peers == peer) & (sizes > 0))
         lengths = sizes[own]
         step = min(max(least, int(lengths.sum()) // MAX_SEGMENTS), MAX_MESSAGE)
@@ -123,7 +124,7 @@ class SerialTransport(Transport):
         """This rank's turn. It ends when the last member of every group has the packet."""
         net = self._net
         sizes = delivery.lengths[np.arange(len(self._own)), self._own]
-        last_members = np.unique(self._before[sizes > 0]).tolist()
+        last_members = distinct(self._before[sizes > 0])
         arrivals = [net.receive(peer, Tag.ARRIVED, bytearray()) for peer in last_members]
         segments = _segments(self._after, delivery.out_offsets, sizes, self._least)
         sends: deque[tuple[Request, int]] = deque()
@@ -144,7 +145,7 @@ class SerialTransport(Transport):
         rows, columns = np.nonzero((self._members == sender) & (delivery.lengths > 0))
         distances = (self._own[rows] - columns) % self._width
         hops, last = [], None
-        for distance in np.unique(distances).tolist():
+        for distance in distinct(distances):
             at = rows[distances == distance], columns[distances == distance]
             extents = delivery.in_offsets[at], delivery.lengths[at], self._least
             passes_on = distance < self._width - 1

@@ -34,6 +34,11 @@ class UnicastTransport(Transport):
         return True
 
 
+def distinct(values: Ints) -> list[int]:
+    """In order. Plain `np.unique` imports numpy.ma, which would cost every rank 30 ms."""
+    return sorted(set(values.ravel().tolist()))
+
+
 def links(members: Ints, rank: int, size: int) -> list[tuple[int, Ints, Ints]]:
     """Each peer with the rows and columns where it stands in `members`, from the next rank on."""
     distance = ((members - rank) % size).ravel()

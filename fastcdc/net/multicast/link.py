@@ -11,8 +11,9 @@ from fastcdc._types import Bytes, Ints
 from fastcdc.kernels.datagram import HEADERS, Receiver, Sender
 from fastcdc.net.multicast.tables import group_names
 
-#: The receiver lets this many datagrams gather, a quarter of what one socket holds, but not for long.
-_GATHER, _LONGEST_LINGER = 48, 0.005
+#: The receiver lets this many datagrams pass on the link before it reads, but doesn't wait long.
+#: One socket holds as many, and they are spread over several.
+_GATHER, _LONGEST_LINGER = 160, 0.02
 
 
 @dataclass(frozen=True)

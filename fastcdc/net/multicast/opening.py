@@ -19,6 +19,7 @@ from fastcdc.net.multicast.protocol import MulticastTransport
 from fastcdc.net.multicast.rate import RateControl
 from fastcdc.net.multicast.tables import group_names
 from fastcdc.net.network import Network
+from fastcdc.net.unicast import distinct
 
 #: A datagram names its sender in 16 bits.
 MAX_RANKS = 1 << 16
@@ -82,14 +83,14 @@ def open_multicast(
     # The job's first address is the probe's. Starting at random keeps jobs out of each other's sockets.
     probe_address = sockets.FIRST_ADDRESS + session.job % sockets.ADDRESSES
     addresses = sockets.FIRST_ADDRESS + (session.job + 1 + group_names(members) % plan.spread) % sockets.ADDRESSES
-    joined = np.unique(addresses).tolist()
+    joined = distinct(addresses)
     count = max(min(len(joined), SOCKETS), -(-len(joined) // sockets.MEMBERSHIPS))
     stack = net.cleanup.enter_context(contextlib.ExitStack())
     try:
         lists = [[probe_address], *(joined[first::count] for first in range(count))]
         port, out, (probed, *into) = _open_sockets(net, stack, plan, lists)
         probe = Probe(net, out, probed, (sockets.dotted(probe_address), port), session.job, session.datagram_size)
-        probe.check_delivery(set(np.unique(members).tolist()) - {net.rank})
+        probe.check_delivery(set(distinct(members)) - {net.rank})
     except Unavailable:
         stack.close()
         raise

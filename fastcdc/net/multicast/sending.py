@@ -11,8 +11,9 @@ from fastcdc.kernels.datagram import digest
 from fastcdc.net.multicast.control import MESSAGE_OVERHEAD, Control, Kind, Message
 from fastcdc.net.multicast.link import Burst, Link
 from fastcdc.net.multicast.rate import RateControl
+from fastcdc.net.multicast.receiving import GRACE
 from fastcdc.net.multicast.tables import Cells, split
-from fastcdc.net.streams import LONGEST_SLACK, Stream, Streams
+from fastcdc.net.streams import Stream, Streams
 from fastcdc.net.transport import Delivery
 
 #: A flight is what receivers report on. Short ones steer the rate sooner, long ones need fewer messages.
@@ -92,7 +93,7 @@ class Sending:
         if not self._unsent:
             return 0.0
         size = len(self._unsent[-1].burst.sizes) * self._link.session.piece_size
-        return min(size / (self._rate.rate * self._share) / 16, LONGEST_SLACK)
+        return min(size / (self._rate.rate * self._share) / 16, GRACE)
 
     def on_ready(self, message: Message) -> None:
         self._ready[message.round_number].append(message.value)
