@@ -39,6 +39,17 @@ def send(name):
     os.kill(os.getpid(), signal.Signals[name])
 
 
+def send_under_lock(name):
+    """At the next instant when a queue's lock is held and no `with` block guards it yet."""
+
+    def watch(frame, event, _):
+        if event == "c_return" and frame.f_code.co_name == "__enter__" and frame.f_back.f_code.co_name == "put":
+            sys.setprofile(None)
+            signal.getsignal(signal.Signals[name])(signal.Signals[name], frame)
+
+    sys.setprofile(watch)
+
+
 def hold():
     """Until the job is ending, or the test lets go."""
     while not STOPPING.wait(0.01) and not (MARKS / "go").exists():
@@ -92,7 +103,7 @@ def move_to_own_host(hosts):
 
 ACTIONS = {
     action.__name__: action
-    for action in (send, hold, hang, fill, limit_files, limit_memory, obey_permissions, os.truncate)
+    for action in (send, send_under_lock, hold, hang, fill, limit_files, limit_memory, obey_permissions, os.truncate)
 }
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 from distributions import make_records
-from helpers import finish, read_output, stable_sort, start_python
+from helpers import finish, read_output, stable_sort, start_python, stop
 from scene import RANKS, Run, errors, everything
 
 import fastcdc
@@ -144,6 +144,18 @@ def test_a_rank_is_signalled(site, rank, where, name, mode):
     site.check()
 
 
+def test_a_signal_while_work_is_being_queued(site):
+    faults = [0, "storage.output:Output.open_part", "send_under_lock", "SIGINT"], [0, WRITING, "hold"]
+    site.sort("uncoded", *faults, ranks=None).fails("interrupted by Ctrl-C")
+    site.check()
+
+
+def test_a_signal_ends_a_process_whose_clean_up_hangs(site):
+    faults = [0, "storage.output:Output.open_part", "send", "SIGTERM"], [0, "storage.staging:Staging.release", "hang"]
+    assert site.sort("uncoded", *faults, ranks=None).ends().returncode == 128 + signal.SIGTERM
+    site.check(tidy=False)
+
+
 def hear_hangups():
     signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
@@ -257,8 +269,11 @@ def test_another_mpis_launcher(site, variables):
         )
         for rank in range(2)
     ]
-    (message,) = [message for rank in ranks for message in errors(finish(rank, status=1))]
+    (message,) = errors(finish(ranks[0], status=1))
     assert "the launcher belongs to another MPI" in message
+    # As the launcher would, now that a rank has failed.
+    assert stop(ranks[1]) == ("", "")
+    assert ranks[1].returncode != 0
     site.check()
 
 
