@@ -159,7 +159,22 @@ def test_an_exception_ends_all_ranks_and_shows_its_traceback_once(tmp_path, fail
     )
     done = run_python(script, ranks=3, status=1, timeout=60)
     assert done.stderr.count("line 3, in broken") == 1
-    assert re.search(rf"{failing} of .* on rank \d raised ZeroDivisionError", done.stderr)
+    assert len(re.findall(rf"{failing} of .* on rank \d raised ZeroDivisionError", done.stderr)) == 1
+
+
+@pytest.mark.mpi
+def test_every_rank_can_catch_the_error_and_later_ones_still_show():
+    script = (
+        "import fastcdc, os\n"
+        "try:\n"
+        "    fastcdc.map_reduce([], list, lambda *_: (n for n in ()), functions=2)\n"
+        "except fastcdc.FastcdcError as error:\n"
+        "    os.write(1, f'{error}\\n'.encode())\n"
+        "raise KeyError('later' + ' error')\n"
+    )
+    done = run_python("-c", script, ranks=2, status=1, timeout=60)
+    assert done.stdout.count("what reduce returned can't be sent to rank 0") == 2
+    assert done.stderr.count("later error") == 2
 
 
 @pytest.mark.mpi
@@ -167,7 +182,7 @@ def test_set_order_is_caught():
     job = "lambda _: [' '.join(set('a b c d e f g h i j k l m n'.split())).encode()], lambda *_: print('reduced')"
     script = f"import fastcdc; fastcdc.map_reduce(range(3), {job}, functions=1, coded=True)"
     done = run_python("-c", script, ranks=3, status=1, env={"PYTHONHASHSEED": "random"})
-    assert "mapping inputs[0] (0) gave different bytes on ranks 0 and 1" in done.stderr
+    assert done.stderr.count("mapping inputs[0] (0) gave different bytes on ranks 0 and 1") == 1
     assert not done.stdout
 
 

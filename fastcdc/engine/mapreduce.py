@@ -1,11 +1,13 @@
 """One MapReduce job of the user's, under any scheme (Algorithm 2 of the paper)."""
 
+import pickle
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from fastcdc._errors import FastcdcError
 from fastcdc._types import PathLike
 from fastcdc.coding.choice import choose_scheme, runnable
 from fastcdc.coding.schemes import Resolvable, Scheme
@@ -16,6 +18,7 @@ from fastcdc.engine.replicas import Replicas, check_same
 from fastcdc.engine.report import build_report
 from fastcdc.engine.reporting import check_report_path, deliver_report
 from fastcdc.engine.values import HEADER_SIZE, Blob, Outputs, join_records, pack_outputs, split_records, unpack_value
+from fastcdc.net.network import Network
 from fastcdc.net.transport import TransportOptions
 
 Input = TypeVar("Input")
@@ -65,7 +68,7 @@ def map_reduce(
         values = job.reduce(reduce, options)
         if gather:
             with context.meter.phase("write"):
-                values = dict(sorted(pair for part in net.gather(values) for pair in part.items()))
+                values = _gather(net, values)
         summary = build_report(
             context,
             job="mapreduce",
@@ -78,6 +81,16 @@ def map_reduce(
         summary["functions"] = int(functions)
         deliver_report(context, summary, report)
     return JobResult(values, summary)
+
+
+def _gather(net: Network, values: dict[int, Reduced]) -> dict[int, Reduced]:
+    try:
+        parts = net.gather(values)
+    except (pickle.PickleError, TypeError, AttributeError) as error:
+        raise FastcdcError(
+            f"what reduce returned can't be sent to rank 0 ({error}); return plain data, or pass gather=False"
+        ) from None
+    return dict(sorted(pair for part in parts for pair in part.items()))
 
 
 def _choose(ranks: int, inputs: int, coded: bool, scheme: str | None, replication: int | None) -> tuple[Scheme, str]:

@@ -15,6 +15,7 @@ from fastcdc.net.network import Backoff, Network, PeerFailed, Request, Tag
 PATIENCE = 5.0
 
 _has_begun = False
+_echo: FastcdcError | None = None
 
 
 def _connect(comm: object) -> Network:
@@ -55,10 +56,20 @@ def job(comm: object) -> Iterator[Network]:
     rank, shared = verdict
     if rank != net.rank:
         # Ranks often fail alike, and one traceback is enough.
+        _hide_if_uncaught(shared)
         raise shared from None
     if isinstance(failure, FastcdcError | KeyboardInterrupt):
         raise failure
     raise shared from failure
+
+
+def _hide_if_uncaught(echo: FastcdcError) -> None:
+    """The rank that failed prints this error. The same from every other rank would bury it."""
+    global _echo
+    if _echo is None:
+        show = sys.excepthook
+        sys.excepthook = lambda kind, error, trace: None if error is _echo else show(kind, error, trace)
+    _echo = echo
 
 
 @contextlib.contextmanager
