@@ -149,7 +149,7 @@ def _parse() -> argparse.Namespace:
     add("--rate", default="100mbit", help="of each link, or of the shared one (default: 100mbit)")
     add("--hosts", type=_positive, default=20, help="(default: 20)")
     add("-k", type=_positive, default=10, help="there are (hosts/k)^(k-1) products (default: 10)")
-    add("--height", type=_positive, default=12_000, help="of each matrix (default: 12000, 4.9 GB; the paper: 234000)")
+    add("--height", type=_positive, default=16_000, help="of each matrix (default: 16000, 6.6 GB; the paper: 234000)")
     add("--width", type=_positive, default=100, help="of each matrix (default: 100, as in the paper)")
     add("--rows", nargs="+", choices=ROWS, default=list(ROWS), metavar="ROW", help=f"some of: {', '.join(ROWS)}")
     add("--repeat", type=_positive, default=1, metavar="N", help="run all rows N times over, and show medians")

@@ -160,8 +160,9 @@ def test_any_jobs_files_functions_and_aggregate(seed, monkeypatch):
         }
         for files in jobs
     ]
+    options = {"functions": functions, "k": k, "threads": 2, "schedule": "serial" if seed % 3 == 0 else "parallel"}
     for coded in (True, False):
-        result = run(ranks, jobs, lambda _, file: file, aggregate, functions=functions, coded=coded, k=k, threads=2)
+        result = run(ranks, jobs, lambda _, file: file, aggregate, coded=coded, **options)
         assert [{q: list(value) for q, value in job.items()} for job in result.values] == expected
 
 

@@ -1,10 +1,12 @@
 """Matrix-vector products, against NumPy."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import on_threads, run_command
+from cluster import Cluster, why_unavailable
+from helpers import on_threads, run_command, run_python
 
 from fastcdc import FastcdcError, UsageError, multiply
 from fastcdc.apps import multiplying
@@ -176,3 +178,28 @@ def test_under_mpiexec(tmp_path, flags, dtype, load):
     assert_products(np.load(paths[2]), a, b)
     assert json.loads((tmp_path / "report.json").read_text())["load"]["measured"] == pytest.approx(load, rel=0.01)
     assert done.stdout.count("Shuffle") == 1 and ("Stage 3" in done.stdout) == bool(flags)
+
+
+@pytest.mark.mpi
+@pytest.mark.namespaces
+@pytest.mark.parametrize(("flags", "carrier"), [([], "mpi"), (["--coded"], "multicast")])
+def test_with_multicast_between_hosts(tmp_path, flags, carrier):
+    if reason := why_unavailable():
+        pytest.skip(reason)
+    a, b = operands((7, 5003, 11), "int64", "F")
+    paths, report = save(tmp_path, a, b), tmp_path / "report.json"
+    with Cluster(6, "1gbit", "shared") as cluster:
+        cluster.run("-m", "fastcdc.matvec", *paths, *flags, "--transport", "multicast", "--report", report, timeout=90)
+    assert_products(np.load(paths[2]), a, b)
+    assert json.loads(report.read_text())["transport"] == carrier
+
+
+@pytest.mark.mpi
+@pytest.mark.namespaces
+def test_the_experiment_in_small(tmp_path):
+    if reason := why_unavailable():
+        pytest.skip(reason)
+    flags = "--hosts", 6, "-k", 3, "--height", 600, "--rows", "uncoded", "camr-multicast", "--dir", tmp_path
+    done = run_python(Path(__file__).parent.parent / "bench" / "camr.py", *flags)
+    assert "uncoded / camr-multicast 2.00 " in " ".join(done.stdout.split())
+    assert not list(tmp_path.iterdir())

@@ -10,6 +10,7 @@ import unicodedata
 from collections import Counter
 
 import pytest
+from cluster import Cluster, why_unavailable
 from helpers import on_threads, run_command
 
 from fastcdc import FastcdcError, UsageError, count_words
@@ -76,6 +77,15 @@ def test_legacy_encodings(tmp_path, encoding, words):
     assert run(3, path, encoding=encoding).values == {str(path): Counter(text.split())}
 
 
+def test_utf8_among_legacy_files_gets_a_warning(tmp_path, capsys):
+    for name, text, encoding in (("old", "café é", "cp1252"), ("plain", "tea", "ascii"), ("new", "café", "utf-8")):
+        (tmp_path / name).write_text(text, encoding)
+    run(2, [tmp_path / "old", tmp_path / "plain"], encoding="cp1252")
+    assert not capsys.readouterr().err
+    run(2, sorted(tmp_path.iterdir()), encoding="cp1252")
+    assert capsys.readouterr().err.count("new as cp1252, though the text looks like UTF-8") == 1
+
+
 def test_a_byte_order_mark_overrules_the_flag(tmp_path):
     (path := tmp_path / "file").write_text("año", "utf-16")
     assert run(1, path, encoding="cp1252").values == {str(path): {"año": 1}}
@@ -100,10 +110,11 @@ def test_case_punctuation_and_a_list_from_a_file(tmp_path):
         (("plain\r\n" * 500 + "café olé\n" * 500).encode("cp1252"), r"byte 0xe9 in line 501\).*--encoding cp1252"),
         ("cut año".encode()[:-2], "isn't UTF-8 text.*--encoding"),
         ("cut short".encode("utf-16")[:-1], "isn't UTF-16-.E text"),
+        ("a 表示".encode("iso2022_jp"), "--encoding iso2022_jp"),
         (gzip.compress(b"text", mtime=0), "compressed"),
         (b"a\0\0\0\0\0b c", "plain text"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_unreadable_text_is_refused(tmp_path, content, message):
     (tmp_path / "file").write_bytes(content)
@@ -149,6 +160,8 @@ def test_outputs_are_guarded(tmp_path, monkeypatch, capsys):
     ):
         assert main(["book", *arguments]) == 1
         assert message in capsys.readouterr().err
+    assert main(["--report", "list", "book"]) == 2
+    assert "list, which is no report" in capsys.readouterr().err
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"] * 3
     assert main(["book", "--words", "old,new", "--output", "out.json", "--overwrite"]) == 0
     assert json.loads((tmp_path / "out.json").read_text()) == {"book": {"old": 1, "new": 0}}
@@ -159,3 +172,17 @@ def test_outputs_are_guarded(tmp_path, monkeypatch, capsys):
 def test_under_mpiexec(tmp_path, flags):
     expected = write_books(tmp_path, 5)
     assert json.loads(run_command("wordcount", *expected, *flags, "--format", "json", ranks=6).stdout) == expected
+
+
+@pytest.mark.mpi
+@pytest.mark.namespaces
+@pytest.mark.parametrize(("flags", "carrier"), [([], "mpi"), (["--coded"], "multicast")])
+def test_with_multicast_between_hosts(tmp_path, flags, carrier):
+    if reason := why_unavailable():
+        pytest.skip(reason)
+    expected, output, report = write_books(tmp_path, 5), tmp_path / "counts.json", tmp_path / "report.json"
+    with Cluster(6, "1gbit", "shared") as cluster:
+        flags = [*flags, "--transport", "multicast", "--output", output, "--report", report]
+        cluster.run("-m", "fastcdc.wordcount", *expected, *flags, timeout=90)
+    assert json.loads(output.read_text("utf-8")) == expected
+    assert json.loads(report.read_text())["transport"] == carrier

@@ -17,7 +17,7 @@ from fastcdc.engine.calls import JobResult
 from fastcdc.engine.camr import Aggregation, NoteFile, Workload
 from fastcdc.engine.context import Context, open_context
 from fastcdc.engine.replicas import check_same, fingerprint
-from fastcdc.engine.reporting import check_report_path, deliver_report
+from fastcdc.engine.reporting import check_report_path, deliver_report, is_replaced
 from fastcdc.engine.values import Blob, join_records, split_records
 from fastcdc.net.transport import TransportOptions
 from fastcdc.storage.targets import check_writable, write_file
@@ -68,6 +68,8 @@ def count_words(
         inputs = [*paths, *filter(None, [words_file])]
         _check_output(context, output, inputs, overwrite)
         check_report_path(context, report, inputs, output)
+        if encoding and net.rank == 0:
+            _warn_of_utf8(context, inputs, encoding)
 
         work = _Counts(texts, spelling, listed, net.size)
         run = Aggregation(context, work, options, coded, k)
@@ -87,8 +89,18 @@ def _check_output(context: Context, output: PathLike | None, inputs: Iterable[Pa
     if output is None or context.net.rank != 0:
         return
     check_writable(output, inputs)
-    if os.path.isfile(output) and not overwrite and not os.fspath(output).startswith(("/dev/std", "/dev/fd/")):
+    if is_replaced(output) and not overwrite:
         raise FastcdcError(f"the output {output} already exists; choose another name, or add --overwrite to replace it")
+
+
+def _warn_of_utf8(context: Context, paths: Iterable[PathLike], encoding: str) -> None:
+    """One old file among many makes a user name its encoding, which would garble the others."""
+    if misread := [os.fspath(path) for path in paths if TextFile.inspect(path, encoding).is_misread_utf8()]:
+        others = f" and {len(misread) - 1:,} more" * (len(misread) > 1)
+        context.console.warn(
+            f"reading {misread[0]}{others} as {encoding}, though the text looks like UTF-8; "
+            "if it is, count it in a run without --encoding"
+        )
 
 
 @dataclass(frozen=True)

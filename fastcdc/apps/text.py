@@ -19,6 +19,9 @@ _MARKED = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")
 _WIDE = tuple(name for name in _MARKED if name != "utf-8")
 # In these the meaning of a byte depends on the bytes before it, so a file has no place to cut.
 _STATEFUL = re.compile(r"iso2022.*|utf-7|hz|idna|punycode|.*escape")
+# ISO 2022 has only ASCII's bytes, so just its escapes tell it from UTF-8.
+_SHIFTS = {b"\x1b$B": "iso2022_jp", b"\x1b$@": "iso2022_jp", b"\x1b$)C": "iso2022_kr"}
+_ISO_2022 = re.compile(b"|".join(map(re.escape, _SHIFTS)))
 _BLANKS = " \t\n\r"
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19]")
 
@@ -35,12 +38,17 @@ def check_encoding(encoding: str | None) -> str | None:
     return "utf-8" if name == "utf-8-sig" else name
 
 
+def _decoded(head: bytes, encoding: str) -> str:
+    """Without a last character that is cut short. Empty if `head` has another encoding."""
+    try:
+        return codecs.getincrementaldecoder(encoding)().decode(head)
+    except UnicodeError:
+        return ""
+
+
 def _reads_as(head: bytes, encoding: str) -> bool:
     """With the wrong width or byte order, text has neither blanks nor other ASCII, or it has NULs."""
-    try:
-        text = codecs.getincrementaldecoder(encoding)().decode(head)
-    except UnicodeError:
-        return False
+    text = _decoded(head, encoding)
     return bool(text) and not _CONTROLS.search(text) and (text.isascii() or any(blank in text for blank in _BLANKS))
 
 
@@ -76,7 +84,16 @@ class TextFile:
                 head = file.read(_PEEK)
         if not stat.S_ISREG(status.st_mode) or (head and not status.st_size):
             raise FastcdcError(f"{path} is a pipe or a device, and ranks read parts of a file; save it to one first")
+        if encoding is None and head.isascii() and b"\0" not in head and (shift := _ISO_2022.search(head)):
+            raise FastcdcError(f"{path} isn't UTF-8 text; name its encoding, as in --encoding {_SHIFTS[shift[0]]}")
         return cls(path, *_detect(head, encoding), status.st_size)
+
+    def is_misread_utf8(self) -> bool:
+        """Judged by the first block. Other encodings' accents and scripts are hardly ever valid UTF-8."""
+        if self.encoding in _MARKED:
+            return False
+        with open(self.path, "rb") as file:
+            return not _decoded(file.read(_BLOCK), "utf-8").isascii()
 
     def _cut(self, file: BinaryIO, part: int, parts: int) -> int:
         """Where a part starts: at the first blank from its even share on. No character has a blank inside."""

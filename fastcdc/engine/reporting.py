@@ -19,6 +19,17 @@ def check_report_path(
     if output is not None and os.path.realpath(path) == os.path.realpath(output):
         raise UsageError(f"--report and the output are both {os.fspath(path)}; give them different names")
     check_writable(path, inputs)
+    # As in `--report *.txt`, where the first input would be taken for the report's name.
+    if is_replaced(path) and not os.fspath(path).lower().endswith(".json"):
+        with open(path, "rb") as file:
+            head = file.read(100)
+        if head and b'"format_version"' not in head:
+            raise UsageError(f"--report would replace {os.fspath(path)}, which is no report; name a .json file")
+
+
+def is_replaced(path: PathLike) -> bool:
+    """Whether writing to `path` would lose what is there. A redirected stream is only added to."""
+    return os.path.isfile(path) and not os.fspath(path).startswith(("/dev/std", "/dev/fd/"))
 
 
 def format_with_stages(report: Report) -> str:

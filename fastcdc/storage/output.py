@@ -112,7 +112,7 @@ class Output:
         if self._single_file and any(self.keepers):
             raise FastcdcError(
                 f"{self.path} can't be one file: ranks 0 and {max(self.keepers)} don't share its directory. "
-                "Choose a directory that all hosts share, or drop --single-file"
+                "Choose a directory that all hosts share, or drop --single-file if you gave it"
             )
 
     def _keep(self) -> None:
