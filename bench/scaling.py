@@ -44,15 +44,28 @@ def spilled(sample: Sample) -> float:
     return sample.report["counters"].get("spilled_bytes", 0) / sample.report["data_bytes"]
 
 
+def job_seconds(bench: Bench, name: str) -> float:
+    """By the job's own clock: the time that ranks take to start would draw every ratio towards 1."""
+    return bench.results[name].median(lambda sample: sample.report["total_seconds"])
+
+
+def slowdown(bench: Bench, label: str, over: str, under: str, most: float, scale: float = 1) -> None:
+    if bench.finished(over, under):
+        bench.target(label, job_seconds(bench, over) / job_seconds(bench, under) * scale, most=most)
+
+
 def cpu(bench: Bench) -> None:
     """CPU time of coded and uncoded jobs on 16 ranks, start-up included."""
     source = Input.generate(bench.directory / "in", bench.options.size)
-    bench.race({name_of(replication): sort_with(bench, source, replication) for replication in (1, 4, 8)})
+    tiny = {"fastcdc start-up": sort_with(bench, Input.generate(bench.directory / "tiny", RANKS), 1)}
+    bench.race({name_of(replication): sort_with(bench, source, replication) for replication in (1, 4, 8)} | tiny)
     for replication, most in ((4, 2), (8, 3)):
-        names = name_of(replication), name_of(1)
+        names = name_of(replication), name_of(1), *tiny
         if bench.finished(*names):
-            coded, uncoded = (bench.results[name].median(lambda sample: sample.cpu_seconds) for name in names)
+            coded, uncoded, start = (bench.results[name].median(lambda sample: sample.cpu_seconds) for name in names)
             bench.target(f"CPU time, r={replication} / uncoded", coded / uncoded, most=most)
+            if uncoded > start:
+                bench.target("  the same without start-up", (coded - start) / (uncoded - start))
 
 
 def loads(bench: Bench) -> None:
@@ -94,7 +107,7 @@ def spill(bench: Bench) -> None:
         free, capped = f"fastcdc {coding}", f"fastcdc {coding}, capped"
         run = partial(run_sort, bench, source, 4, *flags)
         bench.race({free: run, capped: partial(run, "--memory", bench.options.memory)})
-        bench.ratio(f"{coding}: time, capped / in memory", capped, free, most=2.5)
+        slowdown(bench, f"{coding}: job time, capped / in memory", capped, free, most=2.5)
         check_cap(bench, capped)
         # A baseline that spills too would flatter the ratio.
         worst(bench, free, "spilled / data", spilled, 0)
@@ -126,7 +139,7 @@ def distributions(bench: Bench) -> None:
             worst(bench, name, "largest partition / mean", imbalance, 1.05)
             check_cap(bench, name)
             if keys != "uniform":
-                bench.ratio(f"{name}: time / uniform", name, names["uniform"], most=2)
+                slowdown(bench, f"{name}: job time / uniform", name, names["uniform"], most=2)
 
 
 def growth(bench: Bench) -> None:
@@ -139,9 +152,7 @@ def growth(bench: Bench) -> None:
         bench.race(
             {name: partial(run_sort, bench, each, ranks) for name, each in zip(names, (small, big), strict=True)}
         )
-        if bench.finished(*names):
-            before, after = (bench.results[name].median() for name in names)
-            bench.target(f"{case}: growth of time per record", after / big.records * small.records / before, most=1.3)
+        slowdown(bench, f"{case}: growth of job time per record", *names[::-1], 1.3, small.records / big.records)
 
 
 def _memory_flag(default: str) -> dict[str, dict[str, str]]:
