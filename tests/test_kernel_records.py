@@ -14,7 +14,7 @@ from fastcdc.kernels.checking import scan_records
 from fastcdc.kernels.cpu import available_tiers
 from fastcdc.kernels.generating import fill_records
 from fastcdc.kernels.layout import MAX_RECORD_SIZE, Layout
-from fastcdc.kernels.reading import first_ragged_line, read_extents, read_extents_to
+from fastcdc.kernels.reading import first_ragged_line, locate, read_cuts, read_extents, read_extents_to
 
 A, C, M = 0x2360ED051FC65DA44385DF649FCCF645, 0x4A696D47726179524950202020202001, 2**128
 MASKS = bytes(10) + bytes.fromhex(
@@ -141,3 +141,28 @@ def test_extents_outside_the_buffer_are_refused(file, offsets, sizes):
 @pytest.mark.parametrize(("text", "line"), [(b"", None), (b"ab\ncd\n", None), (b"ab\nc\n\n", 1), (b"abcde\n", 0)])
 def test_ragged_lines_are_found(text, line):
     assert first_ragged_line(np.frombuffer(text, np.uint8), 3, ord("\n")) == line
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_ranges_are_cut_where_segments_end(seed):
+    rng = np.random.default_rng(seed)
+    counts, skips = rng.integers(1, 5, 12), rng.integers(0, 50, 12)
+    starts = (counts + (rng.random(12) < 0.1)).cumsum() - counts
+    held = {start + n: (file, skips[file] + n) for file, start in enumerate(starts) for n in range(counts[file])}
+    for _ in range(30):
+        ranges = rng.integers(0, max(held) + 2, 2), rng.integers(0, 12, 2)
+        wanted = [held.get(start + n) for start, count in zip(*ranges, strict=True) for n in range(count)]
+        if None in wanted:
+            with pytest.raises(ValueError, match="doesn't hold"):
+                locate(starts, counts, np.arange(12), skips, *ranges)
+        else:
+            cuts = locate(starts, counts, np.arange(12), skips, *ranges)
+            assert [(file, skip + n) for file, skip, count in cuts.T for n in range(count)] == wanted
+
+
+def test_cuts_are_read_unless_closed_short_or_too_large(file):
+    descriptors, out = np.array([file[0], -1]), np.empty(30, np.uint8)
+    assert read_cuts(descriptors, *np.array([[0, 0], [7, 2], [1, 2]]), 10, out)
+    assert out.tobytes() == file[1][70:80] + file[1][20:40]
+    for cut in ([1, 0, 1], [2, 0, 1], [0, 99_999, 2], [0, 0, 4], [0, -1, 1], [0, 2**62, 1]):
+        assert not read_cuts(descriptors, *np.array(cut)[:, None], 10, out)

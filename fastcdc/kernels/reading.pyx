@@ -16,6 +16,70 @@ cdef extern from "lines.h" nogil:
     size_t c_first_ragged_line "first_ragged_line"(const uint8_t *, size_t, size_t, uint8_t)
 
 
+def locate(
+    const int64_t[::1] segment_starts,
+    const int64_t[::1] segment_counts,
+    const int64_t[::1] files,
+    const int64_t[::1] skips,
+    const int64_t[::1] starts,
+    const int64_t[::1] counts,
+):
+    """Cut ranges of records where ascending segments end. Returns rows of each cut's file, skip and count."""
+    cdef Py_ssize_t segments = segment_starts.shape[0], cuts = 0, i, low, high, middle
+    cdef int64_t start, left, inside, size
+    if not segments == segment_counts.shape[0] == files.shape[0] == skips.shape[0]:
+        raise ValueError("every segment needs a start, a count, a file and a skip")
+    if starts.shape[0] != counts.shape[0]:
+        raise ValueError("every range needs a start and a count")
+    result = np.empty((3, starts.shape[0] + 1), np.int64)
+    cdef int64_t[:, ::1] found = result
+    for i in range(starts.shape[0]):
+        start, left, low, high = starts[i], counts[i], 0, segments
+        while high - low > 1:
+            middle = (low + high) >> 1
+            low, high = (middle, high) if segment_starts[middle] <= start else (low, middle)
+        while left:
+            if left < 0 or low == segments or not 0 <= start - segment_starts[low] < segment_counts[low]:
+                raise ValueError("asked for records that this rank doesn't hold")
+            if cuts == found.shape[1]:
+                found = result = np.hstack([result, result])
+            inside = start - segment_starts[low]
+            size = min(left, segment_counts[low] - inside)
+            found[0, cuts], found[1, cuts], found[2, cuts] = files[low], skips[low] + inside, size
+            start, left, low, cuts = start + size, left - size, low + 1, cuts + 1
+    return result[:, :cuts]
+
+
+def read_cuts(
+    const int64_t[::1] descriptors,
+    const int64_t[::1] files,
+    const int64_t[::1] skips,
+    const int64_t[::1] counts,
+    int64_t width,
+    uint8_t[::1] out,
+):
+    """Read records of several files end to end. Says only whether all came; a negative descriptor is closed."""
+    cdef Py_ssize_t i, cuts = files.shape[0]
+    cdef int64_t offset, size, place = 0
+    if width < 1 or not cuts == skips.shape[0] == counts.shape[0]:
+        raise ValueError("records need a width, and every cut a file, a skip and a count")
+    with nogil:
+        for i in range(cuts):
+            if not 0 <= files[i] < descriptors.shape[0] or descriptors[files[i]] < 0:
+                break
+            if not 0 < counts[i] <= (out.shape[0] - place) // width:
+                break
+            if not 0 <= skips[i] <= INT64_MAX // width - counts[i]:
+                break
+            offset, size = skips[i] * width, counts[i] * width
+            if files_read(<int>descriptors[files[i]], &offset, &size, &place, 1, &out[0]) < size:
+                break
+            place += size
+        else:
+            i = cuts
+    return i == cuts
+
+
 def read_extents(int fd, offsets, sizes, out):
     """Read the extents end to end into `out`. Returns the bytes read, fewer if the file ends."""
     return read_extents_to(fd, offsets, sizes, np.cumsum(sizes) - sizes, out)

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastcdc._types import Bytes, Ints
 from fastcdc.coding.schemes import Scheme
-from fastcdc.kernels.reading import first_ragged_line, read_extents_to
+from fastcdc.kernels.reading import first_ragged_line, locate, read_cuts, read_extents_to
 from fastcdc.storage.listing import InputFile, naming
 from fastcdc.storage.recognition import Format, ragged_lines
 
@@ -31,7 +31,7 @@ class Segments(NamedTuple):
     def ordered(cls, starts: Ints, counts: Ints, files: Ints, skips: Ints) -> "Segments":
         order = np.argsort(starts)
         order = order[counts[order] > 0]
-        return cls(starts[order], counts[order], files[order], skips[order])
+        return cls(*(column[order].astype(np.int64) for column in (starts, counts, files, skips)))
 
     @classmethod
     def of_whole_files(cls, starts: Ints, counts: Ints) -> "Segments":
@@ -39,23 +39,8 @@ class Segments(NamedTuple):
 
     def locate(self, starts: Ints, counts: Ints) -> tuple[Ints, Ints, Ints]:
         """Cut ranges of records where segments end. Returns each cut's file, records before it there, and count."""
-        if len(starts) == 1:
-            # The usual large read, for which the general case would cost a tenth as much as the copy.
-            one = int(self.starts.searchsorted(starts[0], "right")) - 1
-            if one >= 0 and 0 < counts[0] <= self.starts[one] + self.counts[one] - starts[0]:
-                return self.files[one : one + 1], starts + (self.skips[one] - self.starts[one]), counts
-        starts, ends = starts[counts > 0], (starts + counts)[counts > 0]
-        first = np.searchsorted(self.starts, starts, side="right") - 1
-        cuts = np.searchsorted(self.starts, ends) - first
-        if len(first) and first.min() < 0:
-            raise ValueError("asked for records that this rank doesn't hold")
-        owner = np.repeat(np.arange(len(first)), cuts)
-        segment = np.arange(len(owner)) + (first - (np.cumsum(cuts) - cuts))[owner]
-        low = np.maximum(starts[owner], self.starts[segment])
-        sizes = np.maximum(np.minimum(ends[owner], self.starts[segment] + self.counts[segment]) - low, 0)
-        if sizes.sum() != counts.sum():
-            raise ValueError("asked for records that this rank doesn't hold")
-        return self.files[segment], self.skips[segment] + low - self.starts[segment], sizes
+        cuts = locate(*self, np.ascontiguousarray(starts, np.int64), np.ascontiguousarray(counts, np.int64))
+        return cuts[0], cuts[1], cuts[2]
 
 
 class Dataset:
@@ -81,14 +66,18 @@ class Dataset:
         self.share = share
         self._segments = segments
         self._files = files
-        self._descriptors: dict[int, int] = {}
+        # Each file's descriptor, or -1.
+        self._kept = np.full(len(files), -1, np.int64)
+        self._room = _KEPT_OPEN
         self._lock = threading.Lock()
 
     def read(self, starts: Ints, counts: Ints, out: Bytes) -> None:
         """Lay the ranges of records end to end in `out`."""
         width = self.layout.record_size
-        files, skips, sizes = self._segments.locate(np.asarray(starts, np.int64), np.asarray(counts, np.int64))
-        self._fetch(files, skips * width, sizes * width, out, samples=False)
+        files, skips, sizes = self._segments.locate(starts, counts)
+        # The slow way opens files and names what is wrong, but its Python costs as much as copying a megabyte.
+        if not (out.flags.c_contiguous and read_cuts(self._kept, files, skips, sizes, width, out.reshape(-1))):
+            self._fetch(files, skips * width, sizes * width, out, samples=False)
         if self.format.line_ending is not None:
             # Only each file's first lines were seen on opening.
             ends = np.cumsum(sizes)
@@ -101,7 +90,7 @@ class Dataset:
         """The keys of these records, a row each."""
         layout = self.layout
         keys = np.empty((len(positions), layout.key_size), np.uint8)
-        files, skips, ones = self._segments.locate(np.asarray(positions, np.int64), np.ones(len(positions), np.int64))
+        files, skips, ones = self._segments.locate(positions, np.ones(len(positions), np.int64))
         self._fetch(files, skips * layout.record_size + layout.key_offset, ones * layout.key_size, keys, samples=True)
         return keys
 
@@ -111,8 +100,10 @@ class Dataset:
 
     def close(self) -> None:
         with self._lock:
-            while self._descriptors:
-                os.close(self._descriptors.popitem()[1])
+            descriptors = self._kept[self._kept >= 0].tolist()
+            self._kept[:], self._room = -1, _KEPT_OPEN
+            for descriptor in descriptors:
+                os.close(descriptor)
 
     def _fetch(self, files: Ints, offsets: Ints, sizes: Ints, out: Bytes, *, samples: bool) -> None:
         places = sizes.cumsum() - sizes
@@ -131,13 +122,13 @@ class Dataset:
     @contextlib.contextmanager
     def _opened(self, index: int) -> Iterator[int]:
         with self._lock:
-            descriptor = self._descriptors.get(index)
-            if descriptor is None:
+            descriptor = int(self._kept[index])
+            if descriptor < 0:
                 self._files[index].check_unchanged()
                 descriptor = os.open(self._files[index].path, os.O_RDONLY)
-                if len(self._descriptors) < _KEPT_OPEN:
-                    self._descriptors[index] = descriptor
-            kept = index in self._descriptors
+                if self._room:
+                    self._kept[index], self._room = descriptor, self._room - 1
+            kept = self._kept[index] >= 0
         try:
             yield descriptor
         finally:
