@@ -32,7 +32,12 @@ class Parser(argparse.ArgumentParser):
         group = self.add_argument_group("records")
         add = group.add_argument
         add("--record-size", type=int, metavar="N", help="bytes (default: 100, or the width of text lines)")
-        add("--key-size", type=int, metavar="N", help="bytes, compared unsigned (default: 10)")
+        add(
+            "--key-size",
+            type=int,
+            metavar="N",
+            help="bytes, compared unsigned (default: 10, or all of a shorter record)",
+        )
         add("--key-offset", type=int, metavar="N", help="bytes before the key (default: 0)")
 
     def add_scheme_flags(self) -> None:

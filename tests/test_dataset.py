@@ -10,6 +10,7 @@ import os
 import random
 import resource
 import shutil
+import tarfile
 import threading
 import zipfile
 
@@ -143,6 +144,12 @@ def zipped(data):
     return buffer.getvalue()
 
 
+def saved(array):
+    buffer = io.BytesIO()
+    np.save(buffer, array)
+    return buffer.getvalue()
+
+
 def padded(data):
     """So that the length gives nothing away."""
     return data + bytes(-len(data) % 100)
@@ -159,6 +166,11 @@ REFUSED = {
     "zstd": (bytes.fromhex("28b52ffd205bd90200") + BINARY[:91], r"compressed \(zstd\)"),
     "lz4": (padded(bytes.fromhex("04224d186440a7")), r"compressed \(lz4\)"),
     "part.snappy": (BINARY, r"compressed \(snappy\)"),
+    "Parquet": (padded(b"PAR1\x15\x04\x15" + BINARY[:500] + b"PAR1"), "is a Parquet file"),
+    "SequenceFile": (padded(b"SEQ\x06\x19org.apache.hadoop.io.Text"), "is a Hadoop SequenceFile"),
+    "Avro": (padded(b"Obj\x01\x04\x14avro.codec\x08null\x16avro.schema"), "is an Avro file"),
+    "npy": (padded(saved(np.zeros((9, 100), np.uint8))), "is a NumPy .npy file"),
+    "tar": (padded(tarfile.TarInfo("part-0").tobuf()), "is a tar archive"),
     "BOM": (codecs.BOM_UTF8 + LINES, "byte order mark"),
     "BOM and whole": (codecs.BOM_UTF8 + text(97, lines=1), "byte order mark"),
     "UTF-16": (LINES.decode().encode("utf-16"), "is UTF-16 text"),

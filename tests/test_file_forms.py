@@ -10,12 +10,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import read_output, stable_sort
+from helpers import on_threads, read_output, stable_sort
 from scene import RANKS, Run, everything
 
 import fastcdc
 from fastcdc import sort, validate
 from fastcdc.__main__ import main as fastcdc_main
+from fastcdc.terasort import resources
 
 BINARY = random.Random(0).randbytes(300_000)
 
@@ -94,6 +95,51 @@ def test_record_size_overrules_the_lines(run, capsys):
     assert sort.main(["in", "out", "--record-size", "100"]) == 0
     assert "has lines of 99 bytes" in capsys.readouterr().err
     assert read_output("out") == in_order(LF_TEXT)
+
+
+@pytest.mark.parametrize(
+    ("data", "width"),
+    [(TEXT.replace(b"\r\n", b"\r"), 99), (TEXT.replace(b"\r", b" \r"), 101), (TEXT.replace(b"AA", b"\xe9A"), 100)],
+    ids=["CR", "trailing spaces", "a legacy code page"],
+)
+def test_other_text_of_one_width_keeps_its_lines(run, data, width):
+    write({"in": data})
+    assert sort.main(["in", "out"]) == 0
+    assert read_output("out") == in_order(data, width)
+
+
+def test_records_shorter_than_the_usual_key_are_their_own_key(run):
+    write({"in": BINARY})
+    assert sort.main(["in", "out", "--record-size", "8"]) == 0
+    assert read_output("out") == in_order(BINARY, 8)
+    assert validate.main(["out", "--input", "in", "--record-size", "8"]) == 0
+
+
+@pytest.mark.parametrize("command", [["sort", "in", "out"], ["validate", "in"], ["place", "in", "out"]])
+@pytest.mark.parametrize(
+    ("flags", "limit"),
+    [
+        (["--record-size", "1048577"], "1 to 1,048,576 bytes"),
+        (["--key-size", "4097"], "1 to 4,096 bytes"),
+        (["--record-size", "50", "--key-offset", "41"], "doesn't fit in a record of 50 bytes"),
+    ],
+)
+def test_layouts_beyond_the_limits_are_refused_before_the_input_is_sought(run, capsys, command, flags, limit):
+    assert fastcdc_main([*command, *flags]) == 2
+    assert limit in capsys.readouterr().err
+    assert os.listdir() == []
+
+
+def test_the_ranks_of_a_host_share_its_free_memory_by_default(run, monkeypatch, capsys):
+    data = BINARY * 40
+    write({"in": data})
+    monkeypatch.setattr(resources, "free_memory", lambda: 10_000_000)
+    monkeypatch.setattr(resources, "is_in_memory", lambda directory: False)
+    monkeypatch.setattr(resources, "LEAST_DEFAULT", 0)
+    reports = on_threads(2, lambda comm: fastcdc.sort_dataset("in", "out", comm=comm, sync=False, quiet=False))
+    assert "Each rank has 4.25 MB of memory" in capsys.readouterr().out
+    assert reports[0]["counters"]["spilled_bytes"] > len(data) - 8_500_000
+    assert read_output("out") == in_order(data)
 
 
 REFUSED = {

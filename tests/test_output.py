@@ -8,6 +8,7 @@ import time
 
 import pytest
 from helpers import finish, on_threads, read_output, run_command, start_python
+from scene import everything
 
 import fastcdc
 from fastcdc.net.job import job
@@ -31,10 +32,6 @@ def save(path, byte=b"n", comm=None, before_commit=lambda net: None, **options):
         part.write(0, byte * 40)
         before_commit(net)
         output.commit()
-
-
-def everything(root):
-    return {str(path.relative_to(root)): path.is_file() and path.read_bytes() for path in root.rglob("*")}
 
 
 @pytest.mark.parametrize("can_exchange", [True, False])
@@ -141,11 +138,35 @@ def test_overwrite_spares_other_directories(tmp_path, name, single_file):
 
 
 @pytest.mark.parametrize("content", [b"precious", b"Dear all,\n\nthis letter is 100 bytes long.\n".ljust(100)])
-def test_overwrite_spares_other_files(tmp_path, content):
+def test_overwrite_spares_other_files_where_none_can_be_marked(tmp_path, monkeypatch, content):
+    monkeypatch.delattr(os, "getxattr", raising=False)
+    save("out", single_file=True)
+    save("out", overwrite=True, single_file=True)
     (tmp_path / "out").write_bytes(content)
     with pytest.raises(fastcdc.FastcdcError, match="isn't a file of whole records"):
         save("out", overwrite=True, single_file=True)
     assert everything(tmp_path) == {"out": content}
+
+
+def test_overwrite_tells_its_own_file_from_the_users_records(tmp_path):
+    (tmp_path / "records").write_bytes(bytes(100))
+    try:
+        os.setxattr("records", "user.probe", b"1")
+    except (AttributeError, OSError):
+        pytest.skip("this file system has no extended attributes")
+    with pytest.raises(fastcdc.FastcdcError, match="isn't a file that fastcdc wrote"):
+        save("records", overwrite=True, single_file=True)
+    (tmp_path / "lines").write_bytes(b"b\na\n")
+    fastcdc.sort_dataset("lines", "out", single_file=True)
+    save("out", overwrite=True, single_file=True)
+    assert everything(tmp_path) == {"records": bytes(100), "lines": b"b\na\n", "out": b"n" * 100}
+
+
+def test_overwrite_spares_a_directory_of_logs(tmp_path):
+    os.makedirs("out/_logs/monday")
+    with pytest.raises(fastcdc.FastcdcError, match="holds only _logs"):
+        save("out", overwrite=True)
+    assert os.listdir("out/_logs") == ["monday"]
 
 
 def test_overwrite_spares_pipes_and_the_current_directory():

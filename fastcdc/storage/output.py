@@ -13,7 +13,7 @@ from fastcdc.net.network import Network
 from fastcdc.storage.listing import SUCCESS, naming
 from fastcdc.storage.manifest import PART_LIST, PartList
 from fastcdc.storage.staging import Staging
-from fastcdc.storage.targets import check_apart, check_replaceable, real_target, sync_directory
+from fastcdc.storage.targets import check_apart, check_replaceable, mark_as_output, real_target, sync_directory
 from fastcdc.storage.targets import check_writable as check_writable
 from fastcdc.storage.targets import write_file as write_file
 
@@ -74,7 +74,9 @@ class Part:
 class Output:
     """One rank's handle on an output in the making. `prepare_output` makes it."""
 
-    def __init__(self, net: Network, path: str, single_file: bool, overwrite: bool, sync: bool, record_size: int):
+    def __init__(
+        self, net: Network, path: str, single_file: bool, overwrite: bool, sync: bool, record_size: int | None
+    ):
         self.path = path
         self.job_id = net.broadcast(os.urandom(8).hex())
         self._net = net
@@ -177,7 +179,9 @@ class Output:
                 self.add_file(PART_LIST, PartList(self.job_id, sizes).encode())
             # For a single file this adds nothing, but creates it if no rank had anything to write.
             self.add_file(SUCCESS, b"")
-            if self._sync and not self._single_file:
+            if self._single_file:
+                mark_as_output(self._staging.result)
+            elif self._sync:
                 sync_directory(self._staging.result)
             self._check_target()
         net.barrier()
@@ -202,9 +206,11 @@ def prepare_output(
 ) -> Output:
     """Collective. Refuse a bad `path`, or make room to write `size` bytes, counted over all ranks.
 
-    An output of records gives their `record_size`: `overwrite` then spares a file that isn't whole records.
+    An output of records gives their `record_size`: `overwrite` then spares a file that fastcdc didn't write.
     """
-    output = Output(net, os.fspath(path), single_file, overwrite, sync, record_size or (1 if single_file else 100))
+    output = Output(
+        net, os.fspath(path), single_file, overwrite, sync, record_size if single_file else record_size or 100
+    )
     output._stage(list(inputs))
     output.require_space(size * output.keepers.count(net.rank) // net.size)
     return output

@@ -28,6 +28,14 @@ _SIGNATURES = {
     "lzop": rb"\x89LZO\x00\r\n\x1a\n",
     "Snappy": rb"\xff\x06\x00\x00sNaPpY|\x82SNAPPY\x00",
 }
+# What else lies in Hadoop's and Spark's directories. Their headers would be sorted in among the records.
+_CONTAINERS = {
+    "a Parquet file": rb"PAR1\x15[\x00\x04\x06]\x15",
+    "a Hadoop SequenceFile": rb"SEQ[\x04-\x06].[a-z]+\.[a-z]+\.",
+    "an Avro file": rb"Obj\x01.{0,4000}avro\.schema",
+    "a NumPy .npy file": rb"\x93NUMPY[\x01-\x03]\x00",
+    "a tar archive": rb".{257}ustar(\x0000|  \x00)",
+}
 # Hadoop's codecs for these write no signature.
 _UNSIGNED_SUFFIXES = (".snappy", ".deflate", ".lzo_deflate", ".lz4", ".br", ".lzma")
 _SUFFIXES = (*_UNSIGNED_SUFFIXES, ".gz", ".tgz", ".bz2", ".xz", ".zst", ".zip", ".7z", ".lzo", ".sz")
@@ -134,6 +142,9 @@ def _examine(file: InputFile, record_size: int | None) -> Lines | None:
     if not (record_size and whole) or file.path.lower().endswith(_SUFFIXES):
         if kind := _compression(file, head):
             raise FastcdcError(f"{file.path} is compressed ({kind}); decompress it first")
+        for container, pattern in _CONTAINERS.items():
+            if re.match(pattern, head, re.DOTALL):
+                raise FastcdcError(f"{file.path} is {container}; extract its records first, {_AS_RECORDS}")
         if change := _reencoding(head, whole):
             raise FastcdcError(f"{file.path} {change}; save it as ASCII or as UTF-8 without a BOM")
     return _lines(file, head)
@@ -180,11 +191,8 @@ def _uneven_text(file: InputFile, lines: Lines) -> FastcdcError:
 
 
 def make_layout(record_size: int | None, key_size: int | None, key_offset: int | None) -> Layout:
-    return Layout(
-        _DEFAULT.record_size if record_size is None else record_size,
-        _DEFAULT.key_size if key_size is None else key_size,
-        key_offset or 0,
-    )
+    record_size = _DEFAULT.record_size if record_size is None else record_size
+    return Layout(record_size, min(_DEFAULT.key_size, record_size) if key_size is None else key_size, key_offset or 0)
 
 
 def recognise(
@@ -198,7 +206,6 @@ def recognise(
                 f"{next(iter(found)).path} holds text lines of {lines.width:,} bytes, line ending included: "
                 "using that as the record size."
             )
-        key_size = min(_DEFAULT.key_size, lines.width) if key_size is None else key_size
         return Format(make_layout(lines.width, key_size, key_offset), lines.ending)
     layout = make_layout(record_size, key_size, key_offset)
     for file in found:

@@ -1,6 +1,7 @@
 """Which paths a job may write to, and writing one small file safely."""
 
 import contextlib
+import errno
 import os
 import re
 import stat
@@ -18,6 +19,24 @@ _OUTPUT_NAME = (
 )
 _OUTPUT_FILE = rf"{_OUTPUT_NAME}|\.{_OUTPUT_NAME}\.crc|\.DS_Store"
 _OUTPUT_DIRECTORIES = ("_logs", "_temporary")
+# A single file has no room for a _SUCCESS, so an extended attribute tells it from the user's own data.
+_MARK = "user.fastcdc"
+
+
+def mark_as_output(path: str) -> None:
+    if hasattr(os, "setxattr"):
+        with contextlib.suppress(OSError):
+            os.setxattr(path, _MARK, b"output")
+
+
+def _is_marked(path: str) -> bool | None:
+    """None where the file system keeps no marks."""
+    if not hasattr(os, "getxattr"):
+        return None
+    try:
+        return bool(os.getxattr(path, _MARK))
+    except OSError as error:
+        return False if error.errno == errno.ENODATA else None
 
 
 def _lies_in(inner: str, outer: str) -> bool:
@@ -48,8 +67,11 @@ def check_apart(path: str, inputs: Iterable[PathLike]) -> None:
                 raise FastcdcError(f"the output {path} {relation} the input {source}; choose another output")
 
 
-def check_replaceable(path: str, target: str, overwrite: bool, record_size: int) -> None:
-    """Refuse an existing `target`, the real path of `path`, unless it is an earlier output that may go."""
+def check_replaceable(path: str, target: str, overwrite: bool, record_size: int | None) -> None:
+    """Refuse an existing `target`, the real path of `path`, unless it is an earlier output that may go.
+
+    Without a `record_size`, any plain file counts as one.
+    """
     try:
         with naming(path):
             status = os.stat(target)
@@ -66,12 +88,17 @@ def check_replaceable(path: str, target: str, overwrite: bool, record_size: int)
         raise FastcdcError(f"the output {path} already exists; choose another name{remedy}")
 
 
-def _objection(target: str, status: os.stat_result, record_size: int) -> str | None:
+def _objection_to_file(target: str, size: int, record_size: int) -> str | None:
+    if size and (is_marked := _is_marked(target)) is not None:
+        return None if is_marked else "isn't a file that fastcdc wrote"
+    is_whole = size % record_size == 0 or size % 100 == 0
+    # One document in a hundred has the length of whole records.
+    return None if is_whole and not is_ragged_text(InputFile.at(target)) else "isn't a file of whole records"
+
+
+def _objection(target: str, status: os.stat_result, record_size: int | None) -> str | None:
     if stat.S_ISREG(status.st_mode):
-        is_whole = status.st_size % record_size == 0 or status.st_size % 100 == 0
-        # One document in a hundred has the length of whole records.
-        is_document = is_whole and record_size > 1 and is_ragged_text(InputFile.at(target))
-        return None if is_whole and not is_document else "isn't a file of whole records"
+        return None if record_size is None else _objection_to_file(target, status.st_size, record_size)
     if not stat.S_ISDIR(status.st_mode):
         return "is a device or a pipe"
     with os.scandir(target) as entries:
@@ -79,6 +106,8 @@ def _objection(target: str, status: os.stat_result, record_size: int) -> str | N
             is_ours = entry.is_file(follow_symlinks=False) and re.fullmatch(_OUTPUT_FILE, entry.name)
             if not is_ours and entry.name not in _OUTPUT_DIRECTORIES:
                 return f"holds {entry.name}, which is no part of one"
+    if os.listdir(target) == ["_logs"]:
+        return "holds only _logs"
     if os.path.ismount(target) or os.path.samestat(status, os.stat(".")):
         return "is a mount point or the current directory"
     return None
