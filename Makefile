@@ -55,7 +55,7 @@ test: build ## run the tests (PYTEST_FLAGS='-k coding' for some)
 lint: $(VENV)/with-lint ## run ruff, cython-lint and mypy
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint fastcdc/kernels/*.pyx fastcdc/kernels/*.pxd
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint fastcdc/kernels/*.pyx fastcdc/kernels/*.pxd
 	$(BIN)/mypy
 
 format: $(VENV)/with-lint ## format the Python code
