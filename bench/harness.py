@@ -84,6 +84,14 @@ def machine_memory(name: str = "MemAvailable") -> int:
     return _kilobyte_fields("/proc/meminfo")[name]
 
 
+def warm_memory(size: int) -> None:
+    """See WARMING. Takes only memory that is free, so that the page cache stays."""
+    size = min(size, machine_memory("MemFree") - _MEMORY_RESERVE)
+    if size > 0:
+        with ThreadPoolExecutor(CORES) as pool:
+            list(pool.map(touch, [reserve(size // CORES) for _ in range(CORES)]))
+
+
 class _Watch(threading.Thread):
     """Follows a process and its descendants: notes their peak memory, and ends them at the limits."""
 
@@ -184,14 +192,9 @@ class Bench:
         return f"{self.setting}; {runs}, every output verified\n{hardware()}"
 
     def warm(self, size: int) -> None:
-        """See WARMING. Takes only memory that is free, so that the page cache stays."""
-        size = min(size, machine_memory("MemFree") - _MEMORY_RESERVE, self.memory_limit)
-        if size <= 0 or self.options.no_warm:
+        if self.options.no_warm:
             return
-        with ThreadPoolExecutor(CORES) as pool:
-            pieces = [reserve(size // CORES) for _ in range(CORES)]
-            list(pool.map(touch, pieces))
-        del pieces
+        warm_memory(min(size, self.memory_limit))
         # Forget this peak, which children would inherit.
         with contextlib.suppress(OSError):
             Path("/proc/self/clear_refs").write_text("5")

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cluster import KINDS, Cluster, ClusterError, why_unavailable
+from harness import hardware, warm_memory
 from shuffle_tables import PAPER, Result, Row, format_paper, format_results, format_targets, median_run
 
 import fastcdc
@@ -48,6 +49,8 @@ DEFAULT_ROWS = {
 }
 #: A job may take this many times what one link needs for all the data before it counts as hung.
 PATIENCE = 4
+#: Memory to warm before each job, as a multiple of the data: its runs, its buffers and its output.
+WARMED = 5
 
 
 class Experiment(NamedTuple):
@@ -82,6 +85,7 @@ class Experiment(NamedTuple):
         if row.dropped:
             cluster.drop_multicast(row.dropped)
         timeout = 120 + PATIENCE * plan.data_bytes * 8 / cluster.rate
+        warm_memory(WARMED * plan.data_bytes)
         run = cluster.run("-m", "fastcdc.sort", placed, output, "--report", report, "--quiet", *flags, timeout=timeout)
         if row.dropped:
             cluster.drop_multicast(0)
@@ -166,7 +170,8 @@ def main() -> int:
     runs = "one run" if arguments.repeat == 1 else f"the median of {arguments.repeat} runs"
     print(
         f"{plan.data_bytes / 1e9:g} GB on {arguments.hosts} emulated hosts, {arguments.network} network at "
-        f"{plan.rate / 1e6:g} Mbit/s; {runs} of each row.\nEvery output is valid, and all are byte-identical."
+        f"{plan.rate / 1e6:g} Mbit/s; {runs} of each row.\nEvery output is valid, and all are byte-identical.\n"
+        f"{hardware()}"
     )
     tables = format_results(results), format_paper(results), format_targets(results, arguments.network, plan.rate)
     print("", *filter(None, tables), sep="\n\n")

@@ -8,10 +8,11 @@ import pytest
 from helpers import on_threads, run_python
 from traffic import checked_exchange
 
-from fastcdc import UsageError
+from fastcdc import FastcdcError, UsageError
 from fastcdc.net import streams
 from fastcdc.net.host import Host
 from fastcdc.net.local import LocalNetwork
+from fastcdc.net.multicast.opening import open_multicast
 from fastcdc.net.network import Tag
 from fastcdc.net.transport import TransportOptions
 
@@ -75,6 +76,13 @@ def test_pairs_use_mpi(many_hosts, monkeypatch):
     assert run("uncoded", 4, 1, transport="multicast")["transport"] == "mpi"
 
 
+def test_ranks_with_different_multicast_protocols_stop(monkeypatch):
+    versions = [1, 2]
+    monkeypatch.setattr(LocalNetwork, "allgather", lambda _net, value: [(version, value[1]) for version in versions])
+    with pytest.raises(FastcdcError, match="different versions"):
+        on_threads(1, lambda net: open_multicast(net, np.array([[0, 1, 2]]), None, None, None))
+
+
 @pytest.mark.parametrize("seed", range(30))
 def test_cutting_a_stream_keeps_its_bytes(seed):
     rng = np.random.default_rng(seed)
@@ -85,12 +93,13 @@ def test_cutting_a_stream_keeps_its_bytes(seed):
     assert messages == [whole[start : start + step] for start in range(0, len(whole), step)]
 
 
+@pytest.mark.parametrize(("lag", "targets"), [(0, 1), (-(10**9), 1), (10**9, 2)])
 @pytest.mark.parametrize("rate", [1e6, 12.5e6, 1e10])
-def test_the_window_holds_what_the_link_carries_in_the_target_delay(rate):
+def test_the_window_holds_what_the_link_carries_in_the_target_delay(rate, lag, targets):
     window = streams.Window(10_000)
     for _ in range(5000):
-        window.confirm(10_000, window.size / rate)
-    assert window.size == pytest.approx(min(rate * streams.TARGET_DELAY, streams.MAX_WINDOW), rel=0.05)
+        window.confirm(10_000, window.size / rate, lag)
+    assert window.size == pytest.approx(min(rate * targets * streams.TARGET_DELAY, streams.MAX_WINDOW), rel=0.05)
 
 
 @pytest.mark.parametrize(

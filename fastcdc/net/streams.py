@@ -19,8 +19,8 @@ HOST_MESSAGE = 2 << 20
 HOST_WINDOW = 32 << 20
 MAX_WINDOW = 4 << 20
 #: The window holds what the links carry in this many seconds. That outlasts a rank's wait for a core, and
-#: all ranks together then queue no more than this on any link, however many share it.
-TARGET_DELAY = 0.1
+#: all ranks together then queue no more than twice this on any link, however many share it.
+TARGET_DELAY = 0.07
 LONGEST_SLACK = 0.01
 
 
@@ -79,9 +79,13 @@ class Window:
         #: A running mean of the seconds that confirmations take.
         self.delay = 0.0
 
-    def confirm(self, size: int, delay: float) -> None:
+    def confirm(self, size: int, delay: float, lag: int = 0) -> None:
+        """`lag` is by how many bytes the rank has received more than it has sent."""
+        # The busiest receiver's confirmations wait behind all that is queued for it. Held to the same target
+        # as the others, it would send ever less, and they would all end up waiting for it.
+        target = TARGET_DELAY * (1 + min(max(lag, 0) / self.size, 1))
         # Over one window of confirmations this scales it by target / delay, but at most to half or double.
-        change = min(max(TARGET_DELAY / max(delay, 1e-6) - 1, -0.5), 1)
+        change = min(max(target / max(delay, 1e-6) - 1, -0.5), 1)
         self.size = min(max(self.size + change * size, self._least), MAX_WINDOW)
         self.delay += (delay - self.delay) / 8
 
@@ -95,7 +99,7 @@ class Streams:
         self._window = None if one_host else Window(self._message)
         self._unsent: deque[tuple[Transfer, Iterator[tuple[int, Bytes]]]] = deque()
         self._sending: list[tuple[Request, Transfer, int, float]] = []
-        self._in_flight = 0
+        self._in_flight = self._lag = 0
         self._unposted: dict[int, deque[tuple[Transfer, Bytes]]] = defaultdict(deque)
         self._posted: dict[int, deque[tuple[Transfer, Request]]] = defaultdict(deque)
 
@@ -142,7 +146,9 @@ class Streams:
         for peer, posted in self._posted.items():
             while posted and posted[0][1].done:
                 busy = True
-                posted.popleft()[0].parts -= 1
+                transfer, request = posted.popleft()
+                transfer.parts -= 1
+                self._lag += request.size
                 self._post(peer)
         return busy
 
@@ -155,7 +161,7 @@ class Streams:
             transfer.parts -= 1
             self._in_flight -= size
             if self._window:
-                self._window.confirm(size, now - started)
+                self._window.confirm(size, now - started, self._lag)
         busy = bool(finished)
         while self._unsent and self._in_flight < (self._window.size if self._window else HOST_WINDOW):
             busy = True
@@ -166,6 +172,7 @@ class Streams:
                 request = self._net.send(peer, self._tag, data, synchronous=self._window is not None)
                 self._sending.append((request, transfer, len(data), now))
                 self._in_flight += len(data)
+                self._lag -= len(data)
                 transfer.parts += 1
             else:
                 self._unsent.popleft()

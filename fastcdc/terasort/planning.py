@@ -27,6 +27,8 @@ _MESSAGE = 200
 _CONTROL_SHARE = 0.04
 #: A rank's table work for each member of each group in each round.
 _CELL_SECONDS = 2e-7
+#: A relay's mean wait for its next look at the network.
+_HOP_SECONDS = 2e-3
 #: A dearer plan is recommended only if it is this many times as fast.
 _WORTHWHILE = 1.1
 _NO_MEMORY_LIMIT = 1 << 62
@@ -99,6 +101,7 @@ class _Model:
         packets = scheme.load * self.data * _padding(scheme, self.records / (ranks * scheme.file_count * rounds))
         # Before each round, a rank is told the size of every chunk that it lacks.
         control = rounds * ranks * (8 * groups + _MESSAGE * min(groups, ranks - 1))
+        idle = 0.0
         if transport == "multicast":
             pieces = rounds * ranks * groups * _PIECE_HEADER
             wire = (packets + pieces) * _UDP_EXPANSION * (1 + _CONTROL_SHARE) + control
@@ -108,10 +111,12 @@ class _Model:
             # Relays pass on whole packets, while the sender is still sending.
             wire = packets * (scheme.group_size - 1) * _TCP_EXPANSION + control
             busiest = wire if self.shared else packets * _TCP_EXPANSION + control / ranks
+            # Each turn ends only when its last segment has gone round the group.
+            idle = rounds * ranks * (scheme.group_size - 1) * _HOP_SECONDS
         else:
             wire = (1 - scheme.replication / ranks) * self.data * _TCP_EXPANSION + control
             busiest = wire if self.shared else wire / ranks
-        shuffle = busiest / self.link
+        shuffle = busiest / self.link + idle
         one_pass = self.data / ranks / self.speed
         mapping = scheme.replication * one_pass + rounds * groups * scheme.group_size * _CELL_SECONDS
         total = max(mapping, shuffle) + one_pass

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcdc._console import Console
+from fastcdc._errors import FastcdcError
 from fastcdc._types import Ints
 from fastcdc.kernels.datagram import LARGEST
 from fastcdc.net.multicast import sockets
@@ -21,6 +22,8 @@ from fastcdc.net.multicast.tables import group_names
 from fastcdc.net.network import Network
 from fastcdc.net.unicast import distinct
 
+#: Of the datagrams and the control messages. Raise it with any change to either.
+PROTOCOL_VERSION = 1
 #: A datagram names its sender in 16 bits.
 MAX_RANKS = 1 << 16
 #: Up to this many groups a rank, each has its own address, so that a switch can deliver it to members only.
@@ -45,7 +48,10 @@ class _Plan(NamedTuple):
 
 
 def _make_plan(net: Network, groups: int, interface: str | None) -> _Plan:
-    if not all(net.allgather(sys.platform == "linux")) or net.size > MAX_RANKS:
+    versions, platforms = zip(*net.allgather((PROTOCOL_VERSION, sys.platform)), strict=True)
+    if len(set(versions)) > 1:
+        raise FastcdcError("the hosts have different versions of the multicast protocol; install one fastcdc on all")
+    if set(platforms) != {"linux"} or net.size > MAX_RANKS:
         raise Unavailable(f"it needs Linux and at most {MAX_RANKS:,} ranks")
     ranks = net.allgather((attachment(), groups))
     chosen = choose_interfaces([attached for attached, _ in ranks], interface)
