@@ -183,12 +183,14 @@ class Bench:
         self.results: dict[str, Result] = {}
         self.targets: list[dict[str, Any]] = []
         self.setting = f"{options.size} on {file_system(directory)}, sync off"
+        self.interrupted = False
         self.output = directory / "run" / "out"
         self.output.parent.mkdir()
 
     @property
     def heading(self) -> str:
         runs = f"medians of {self.options.repeats} interleaved runs" if self.options.repeats > 1 else "one run"
+        runs = "INTERRUPTED before all runs were made" if self.interrupted else runs
         return f"{self.setting}; {runs}, every output verified\n{hardware()}"
 
     def warm(self, size: int) -> None:
@@ -235,22 +237,36 @@ class Bench:
     def race(self, contestants: Mapping[str, Callable[[], Sample]]) -> None:
         """Run all in turn, again and again, so that the machine's drift falls on all alike. Each verifies itself."""
         results = {name: Result() for name in contestants}
+        self.results |= results
         names = list(contestants)
+        if self.interrupted:
+            return self._cut_short(results)
         for repeat in range(self.options.repeats):
             # A different order each time, so that nobody always follows the same contestant.
             for name in names[::-1] if repeat % 2 else names:
                 result = results[name]
                 if result.problem:
                     continue
+                started = time.perf_counter()
                 try:
                     result.samples.append(contestants[name]())
                 except (Skipped, Unfinished) as reason:
                     result.problem = f"{'skipped' if isinstance(reason, Skipped) else 'did not finish'}: {reason}"
+                except KeyboardInterrupt:
+                    self._cut_short(results)
+                    return
                 except WrongOutput as error:
                     raise WrongOutput(f"{name}: {error}") from None
                 outcome = result.problem or f"{format_seconds(result.samples[-1].seconds)} s"
+                outcome += f" ({time.perf_counter() - started:.1f} s with warming and checking)"
                 print(f"  run {repeat + 1}, {name}: {outcome}", file=sys.stderr, flush=True)
-        self.results |= results
+
+    def _cut_short(self, results: Mapping[str, Result]) -> None:
+        """Keep what has been measured."""
+        self.interrupted = True
+        for result in results.values():
+            if not result.samples and not result.problem:
+                result.problem = "skipped: interrupted"
 
     def finished(self, *names: str) -> bool:
         return all(name in self.results and not self.results[name].problem for name in names)
@@ -379,4 +395,4 @@ def main(description: str | None, modes: Sequence[Mode]) -> int:
     if options.plot:
         bench.plot(options.plot)
     problems = [result.problem or "" for name, result in bench.results.items() if "fastcdc" in name]
-    return int(any(problem.startswith("did not finish") for problem in problems))
+    return int(bench.interrupted or any(problem.startswith("did not finish") for problem in problems))
