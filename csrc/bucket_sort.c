@@ -10,13 +10,14 @@ typedef struct {
     record_layout layout;
     int tagged;
     const uint8_t *const *records;
+    size_t next; /* from a record to one of the next bucket, in bytes */
     uint64_t index_mask;
     uint64_t *words;
     uint32_t *counters;
 } bucket;
 
 static int digit_bits(size_t count) {
-    return bit_length(count) < MAX_DIGIT_BITS ? bit_length(count) + 1 : MAX_DIGIT_BITS;
+    return bit_length(count) < MAX_DIGIT_BITS ? bit_length(count) : MAX_DIGIT_BITS;
 }
 
 size_t bucket_scratch_size(size_t count) {
@@ -35,17 +36,36 @@ static int record_after(const bucket *self, uint64_t left, uint64_t right) {
     return order ? order > 0 : self->tagged && tag_of(self, a) > tag_of(self, b);
 }
 
-/* Stable. `to` may be `from`. */
-static void insertion_sort(const bucket *self, uint64_t *to, const uint64_t *from, size_t count) {
+static void insert(const bucket *self, uint64_t *sorted, size_t at, uint64_t item) {
     uint64_t mask = self->index_mask;
-    for (size_t i = 0; i < count; i++) {
-        uint64_t item = from[i];
-        size_t at = i;
-        for (; at && (to[at - 1] | mask) >= item; at--) {
-            if ((to[at - 1] ^ item) <= mask && !record_after(self, to[at - 1], item)) break;
-            to[at] = to[at - 1];
+    for (; at && (sorted[at - 1] | mask) >= item; at--) {
+        if ((sorted[at - 1] ^ item) <= mask && !record_after(self, sorted[at - 1], item)) break;
+        sorted[at] = sorted[at - 1];
+    }
+    sorted[at] = item;
+}
+
+/* Stable. Nearly every item belongs among the last two, where it is put without a branch. */
+static void insertion_sort(const bucket *self, uint64_t *restrict to, const uint64_t *restrict from, size_t count) {
+    uint64_t mask = self->index_mask;
+    for (size_t i = 0; i < count;) {
+        if (i >= 3) {
+            uint64_t low = to[i - 3], middle = to[i - 2], high = to[i - 1];
+            for (; i < count; i++) {
+                uint64_t item = from[i];
+                int tied = ((middle ^ item) <= mask) | ((high ^ item) <= mask) | ((middle ^ high) <= mask);
+                if (__builtin_expect(tied | ((low | mask) >= item), 0)) break;
+                uint64_t lesser = item < high ? item : high;
+                high ^= item ^ lesser;
+                low = lesser < middle ? lesser : middle;
+                middle ^= lesser ^ low;
+                to[i - 2] = low;
+            }
+            to[i - 2] = middle, to[i - 1] = high;
+            if (i == count) break;
         }
-        to[at] = item;
+        insert(self, to, i, from[i]);
+        i++;
     }
 }
 
@@ -121,7 +141,11 @@ ALWAYS_INLINE void copy_in_order(const bucket *self, const uint64_t *items, size
                                  size_t size) {
     const uint8_t *const *records = self->records;
     uint64_t mask = self->index_mask;
+    size_t next = self->next;
     for (size_t i = 0; i < count; i++) {
+        /* This copy stays in the cache, which leaves memory free to bring the next bucket. */
+        __builtin_prefetch((const void *)((uintptr_t)records[i] + next), 0, 2);
+        __builtin_prefetch((const void *)((uintptr_t)records[i] + next + 64), 0, 2);
         if (i + PREFETCH_AHEAD < count) {
             uintptr_t ahead = (uintptr_t)records[items[i + PREFETCH_AHEAD] & mask];
             __builtin_prefetch((const void *)ahead);
@@ -132,11 +156,12 @@ ALWAYS_INLINE void copy_in_order(const bucket *self, const uint64_t *items, size
     }
 }
 
-void sort_bucket(record_layout layout, int tagged, const uint8_t *const *records, size_t count, uint8_t *out,
-                 void *scratch) {
+void sort_bucket(record_layout layout, int tagged, const uint8_t *const *records, size_t count, size_t next,
+                 uint8_t *out, void *scratch) {
     if (!count) return;
     uint64_t *items = scratch, *spare = items + count, *words = spare + count;
-    bucket self = {layout, tagged, records, ((uint64_t)1 << bit_length(count)) - 1, words, (uint32_t *)(words + count)};
+    uint64_t index_mask = ((uint64_t)1 << bit_length(count)) - 1;
+    bucket self = {layout, tagged, records, next, index_mask, words, (uint32_t *)(words + count)};
     for (size_t i = 0; i < count; i++) items[i] = i;
     sort_items(&self, items, spare, count, 0);
     if (layout.record_size == TERASORT_RECORD) copy_in_order(&self, items, count, out, TERASORT_RECORD);

@@ -10,8 +10,8 @@
 size_t bucket_scratch_size(size_t count);
 
 /* Copies the records to `out`, ordered by key, then by tag if `tagged`, then as they are listed.
-   Tags are left behind. */
-void sort_bucket(record_layout layout, int tagged, const uint8_t *const *records, size_t count, uint8_t *out,
-                 void *scratch);
+   Tags are left behind. `next` is a hint: the next bucket's records lie about that many bytes after these. */
+void sort_bucket(record_layout layout, int tagged, const uint8_t *const *records, size_t count, size_t next,
+                 uint8_t *out, void *scratch);
 
 #endif

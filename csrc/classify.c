@@ -6,8 +6,9 @@
 #define BLOCK 256            /* records that go through the steps together */
 #define CELLS_PER_BUCKET_LOG 3 /* so that few cells of the table hold two splitters */
 #define MAX_TABLE_BITS 15    /* 64 kB, which leaves the L2 cache to the records */
-#define MIN_TABLE_BITS 10
+#define MIN_TABLE_BITS 12
 #define HINTS 64
+#define FEW_BUCKETS 8
 #define PREFETCH_AHEAD 24
 
 struct splitters {
@@ -25,7 +26,7 @@ struct splitters {
 };
 
 ALWAYS_INLINE size_t cell_of(const splitters *self, uint64_t word) {
-    uint64_t cell = (word > self->lowest ? word - self->lowest : 0) >> self->shift;
+    uint64_t cell = ((word > self->lowest ? word : self->lowest) - self->lowest) >> self->shift;
     return cell < self->last_cell ? cell : self->last_cell;
 }
 
@@ -38,7 +39,7 @@ splitters *splitters_new(record_layout layout, const uint8_t *keys, const int64_
     size_t padded = 3 * count + 4, key_size = layout.key_size;
     self->last_cell = ((size_t)1 << bits) - 1;
     self->words = malloc(padded * sizeof *self->words);
-    self->table = malloc((self->last_cell + 1) * sizeof *self->table);
+    self->table = malloc((self->last_cell + 2) * sizeof *self->table);
     if (!self->words || !self->table) {
         splitters_free(self);
         return NULL;
@@ -51,15 +52,18 @@ splitters *splitters_new(record_layout layout, const uint8_t *keys, const int64_
     }
     for (size_t i = 0; i < padded; i++)
         self->words[i] = i < count ? key_word(keys + i * key_size + self->skip, key_size - self->skip) : UINT64_MAX;
-    self->lowest = count ? self->words[0] : UINT64_MAX;
-    int range_bits = count ? bit_length(self->words[count - 1] - self->lowest) : 0;
-    self->shift = range_bits > bits ? range_bits - bits : 0;
+    /* The table starts a cell below the splitters and ends one above them, to settle the keys outside. */
+    uint64_t lowest = count ? self->words[0] : 0, range = count ? self->words[count - 1] - lowest : 0;
+    while (range >> self->shift > self->last_cell - 3) self->shift++;
+    uint64_t margin = (uint64_t)1 << self->shift;
+    self->lowest = lowest > margin ? lowest - margin : 0;
     size_t fullest = 1;
     for (size_t cell = 0, next = 0; cell <= self->last_cell; cell++) {
         self->table[cell] = (uint16_t)next;
         while (next < count && cell_of(self, self->words[next]) == cell) next++;
         if (next - self->table[cell] > fullest) fullest = next - self->table[cell];
     }
+    self->table[self->last_cell + 1] = (uint16_t)count;
     self->first_step = (size_t)1 << (bit_length(fullest) - 1);
     return self;
 }
@@ -105,7 +109,7 @@ ALWAYS_INLINE void classify_block(const splitters *self, const uint8_t *keys, si
     size_t stride = local.layout.record_size, open = 0;
     uint64_t open_word[BLOCK];
     uint32_t open_bucket[BLOCK];
-    uint8_t open_record[BLOCK];
+    uint8_t open_record[BLOCK], is_open[BLOCK] = {0};
     for (size_t i = 0; i < count; i++) {
         const uint8_t *key = keys + i * stride;
         __builtin_prefetch((const void *)((uintptr_t)key + PREFETCH_AHEAD * stride));
@@ -116,14 +120,21 @@ ALWAYS_INLINE void classify_block(const splitters *self, const uint8_t *keys, si
                 continue;
             }
         }
-        uint64_t word = key_word(key + local.skip, word_size);
-        size_t bucket = local.table[cell_of(&local, word)];
-        bucket += word > words[bucket];
-        buckets[i] = (uint16_t)bucket;
-        open_word[open] = word, open_record[open] = (uint8_t)i;
-        open += word >= words[bucket];
+        const uint16_t *cell = &local.table[cell_of(&local, key_word(key + local.skip, word_size))];
+        buckets[i] = cell[0], is_open[i] = cell[0] != cell[1];
     }
-    for (size_t k = 0; k < open; k++) open_bucket[k] = buckets[open_record[k]];
+    /* Apart from the loop above, whose loads would hold up these stores. */
+    for (size_t first = 0; first < count; first += 8) {
+        uint64_t flags = key_word(is_open + first, 8);
+        for (size_t i = first; flags && i < first + 8; i++) {
+            open_record[open] = (uint8_t)i;
+            open += is_open[i];
+        }
+    }
+    for (size_t k = 0; k < open; k++) {
+        open_word[k] = key_word(keys + open_record[k] * stride + local.skip, word_size);
+        open_bucket[k] = buckets[open_record[k]];
+    }
     for (size_t step = local.first_step; step; step /= 2)
         for (size_t k = 0; k < open; k++)
             open_bucket[k] += (uint32_t)step & -(uint32_t)(open_word[k] > words[open_bucket[k] + step - 1]);
@@ -137,6 +148,18 @@ ALWAYS_INLINE void classify_block(const splitters *self, const uint8_t *keys, si
     }
 }
 
+/* Adding to the same counter again and again would wait for each store in turn; comparing vectorises. */
+static void count_few(const uint16_t *buckets, size_t count, size_t bucket_count, int64_t *histogram) {
+    for (size_t first = 0; first < count; first += UINT16_MAX) {
+        size_t end = count - first < UINT16_MAX ? count : first + UINT16_MAX;
+        for (uint16_t bucket = 0; bucket < bucket_count; bucket++) {
+            uint16_t sum = 0;
+            for (size_t i = first; i < end; i++) sum += buckets[i] == bucket;
+            histogram[bucket] += sum;
+        }
+    }
+}
+
 void classify(const splitters *self, const uint8_t *records, size_t count, int64_t position, uint16_t *buckets,
               int64_t *histogram) {
     uint16_t hints[HINTS] = {0};
@@ -146,6 +169,8 @@ void classify(const splitters *self, const uint8_t *records, size_t count, int64
         const uint8_t *keys = records + first * self->layout.record_size + self->layout.key_offset;
         if (key_size >= 8) classify_block(self, keys, size, position + (int64_t)first, buckets + first, hints, 8);
         else classify_block(self, keys, size, position + (int64_t)first, buckets + first, hints, key_size);
-        for (size_t i = first; i < first + size; i++) histogram[buckets[i]]++;
+        if (self->count >= FEW_BUCKETS)
+            for (size_t i = first; i < first + size; i++) histogram[buckets[i]]++;
     }
+    if (self->count < FEW_BUCKETS) count_few(buckets, count, self->count + 1, histogram);
 }

@@ -1,5 +1,9 @@
 #include "scatter.h"
 
+#if defined(__x86_64__)
+#include <immintrin.h>
+#endif
+
 /* With thousands of buckets the processor can't foresee the next line to be written; the bucket list can. */
 #define PREFETCH_AHEAD 16
 #define BLOCK 256
@@ -30,6 +34,65 @@ int scatter(const uint8_t *records, size_t record_size, size_t count, const uint
         return scatter_sized(records, record_size, count, buckets, tag != NULL, tag ? *tag : 0, cursors, out, room);
     if (tag) return scatter_sized(records, TERASORT_RECORD, count, buckets, 1, *tag, cursors, out, room);
     return scatter_sized(records, TERASORT_RECORD, count, buckets, 0, 0, cursors, out, room);
+}
+
+#if defined(__x86_64__)
+#define LINE 64
+
+ALWAYS_INLINE uint64_t first_bytes(size_t count) { return count < LINE ? ((uint64_t)1 << count) - 1 : UINT64_MAX; }
+
+/* Each bucket's unfinished cache line waits in `lines`, and full ones go straight to memory, which then
+   need not be read first. `foreign` counts the bytes of that line which lie before the bucket. */
+TARGET_AVX512 static int stream_avx512(const uint8_t *records, size_t size, size_t count, const uint16_t *buckets,
+                                       int64_t *restrict cursors, size_t bucket_count, uint8_t *out, size_t room,
+                                       __m512i *restrict lines) {
+    uint8_t *restrict foreign = (uint8_t *)(lines + bucket_count);
+    size_t i = 0;
+    for (size_t bucket = 0; bucket < bucket_count; bucket++)
+        foreign[bucket] = ((uintptr_t)out + cursors[bucket]) % LINE;
+    for (; i < count; i++) {
+        size_t bucket = buckets[i];
+        uint64_t at = (uint64_t)cursors[bucket];
+        if (at > room - size) break;
+        cursors[bucket] = (int64_t)(at + size);
+        size_t used = ((uintptr_t)out + at) % LINE, end = used + size;
+        uintptr_t from = (uintptr_t)records + i * size - used, to = (uintptr_t)out + at - used;
+        __builtin_prefetch((const void *)(from + 2048));
+        __builtin_prefetch((const void *)(from + 2048 + LINE));
+        __m512i line = _mm512_mask_loadu_epi8(lines[bucket], ~first_bytes(used) & first_bytes(end), (void *)from);
+        for (; end >= LINE; to += LINE) {
+            if (__builtin_expect(foreign[bucket], 0)) {
+                _mm512_mask_storeu_epi8((void *)to, ~first_bytes(foreign[bucket]), line);
+                foreign[bucket] = 0;
+            } else {
+                _mm512_stream_si512((void *)to, line);
+            }
+            from += LINE, end -= LINE;
+            line = _mm512_maskz_loadu_epi8(first_bytes(end), (void *)from);
+        }
+        lines[bucket] = line;
+    }
+    for (size_t bucket = 0; bucket < bucket_count; bucket++) {
+        uintptr_t end = (uintptr_t)out + cursors[bucket];
+        uint64_t own = first_bytes(end % LINE) & ~first_bytes(foreign[bucket]);
+        if (own) _mm512_mask_storeu_epi8((void *)(end - end % LINE), own, lines[bucket]);
+    }
+    _mm_sfence();
+    return i == count;
+}
+#endif
+
+int scatter_far(const uint8_t *records, size_t record_size, size_t count, const uint16_t *buckets, int64_t *cursors,
+                size_t bucket_count, uint8_t *out, size_t room) {
+#if defined(__x86_64__)
+    __m512i *lines;
+    if (active_tier == TIER_AVX512 && room >= record_size && (lines = aligned_alloc(LINE, 2 * LINE * bucket_count))) {
+        int fitted = stream_avx512(records, record_size, count, buckets, cursors, bucket_count, out, room, lines);
+        free(lines);
+        return fitted;
+    }
+#endif
+    return scatter(records, record_size, count, buckets, NULL, cursors, out, room);
 }
 
 ALWAYS_INLINE void scatter_kept_sized(const uint8_t *restrict records, size_t size, size_t count,

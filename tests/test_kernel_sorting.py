@@ -127,6 +127,27 @@ def test_tags_restore_the_input_order_of_runs_that_come_out_of_order(layout):
         assert np.array_equal(out, stable_sort(records, *layout[1:])), name
 
 
+@pytest.mark.parametrize("size", [7, 64, 100, 129, 5000])
+def test_a_segment_larger_than_the_caches_is_dealt_without_touching_its_neighbours(size):
+    rng = np.random.default_rng(size)
+    count = (13 << 20) // size
+    data = np.frombuffer(rng.bytes(count * size), np.uint8)
+    # From a third of all records down to one or none, so that some buckets end in the line where they start.
+    buckets = (rng.geometric(0.3, count) % 60).astype(np.uint16)
+    sizes = np.bincount(buckets, minlength=60) * size
+    starts = np.cumsum(sizes + rng.integers(0, 3, 60)) - sizes
+    expected = np.full(starts[-1] + sizes[-1], 0xEE, np.uint8)
+    out, cursors = expected.copy(), starts.copy()
+    for bucket, start in enumerate(starts):
+        expected[start : start + sizes[bucket]] = data.reshape(count, size)[buckets == bucket].ravel()
+    splitters = Splitters(Layout(size, 1), np.zeros((0, 1), np.uint8), ints())
+    splitters.scatter(data, ints(0), ints(count), None, buckets, cursors, out)
+    assert np.array_equal(out, expected)
+    assert np.array_equal(cursors, starts + sizes)
+    with pytest.raises(ValueError, match="outside out"):
+        splitters.scatter(data, ints(0), ints(count), None, buckets, starts, out[: len(out) // 2])
+
+
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_sort_records_on_any_number_of_threads(name):
     records = make_records(name, 60_001)

@@ -24,7 +24,7 @@ def test_every_scheme_gives_the_stable_sort(ranks, tmp_path):
     outputs.mkdir()
     for name, records in cases.items():
         records.tofile(inputs / name)
-    run_python(Path(__file__).with_name("sort_matrix.py"), inputs, outputs, ranks=ranks, timeout=170)
+    run_python(Path(__file__).with_name("sort_matrix.py"), inputs, outputs, ranks=ranks, timeout=90)
     for name, records in cases.items():
         expected = stable_sort(records).tobytes()
         for scheme, replication in schemes_that_fit(ranks):

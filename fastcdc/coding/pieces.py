@@ -15,7 +15,7 @@ from fastcdc._types import Ints
 
 def starts_of(sizes: Ints) -> Ints:
     """Where each item starts when they lie end to end along the last axis."""
-    return np.cumsum(sizes, axis=-1) - sizes
+    return sizes.cumsum(axis=-1) - sizes
 
 
 def packet_lengths(sizes: Ints) -> Ints:

@@ -79,6 +79,7 @@ class _Exchange:
             width = members.shape[1]
             self._rows = np.arange(len(members))
             self._own = np.argmax(members == context.net.rank, axis=1)
+            self._others = members != context.net.rank
             self._coded = width > 2
             # A member can't know the size of the chunk that it lacks, so the next member tells it.
             self._previous = (self._own - 1) % width
@@ -106,6 +107,9 @@ class _Exchange:
                     else:
                         del waiting[lane]
             pause = backoff.next_pause(busy or stepped)
+            if context.host.alone and context.workers.has_backlog:
+                # No link can fall idle, and each poll would interrupt a thread that has work.
+                pause = Backoff.LONGEST
             context.workers.pause(0 if stepped else max(pause, transport.slack))
         transport.finish()
         context.meter.bytes_sent += transport.bytes_sent
@@ -138,11 +142,15 @@ class _Exchange:
         for (_, rows), values in zip(self._tellers, heard, strict=True):
             sizes[rows, self._own[rows]] = values
         chunks = Chunks(source, np.ascontiguousarray(offsets), sizes)
-        # Encoding goes first, since it is what keeps the links busy.
-        encoded = workers.submit(lambda: self._encode(chunks, slot), -1)
-        yield lambda: encoded.done and self._next_to_send == index
+        if self._coded:
+            # Encoding goes first, since it is what keeps the links busy.
+            encoded = workers.submit(lambda: self._encode(chunks, slot), -1)
+            yield lambda: encoded.done and self._next_to_send == index
+            delivery = encoded.result
+        else:
+            yield lambda: self._next_to_send == index
+            delivery = self._address(chunks, slot)
 
-        delivery = encoded.result
         meter.packet_bytes += int(delivery.lengths[self._rows, self._own].sum())
         with meter.phase("shuffle"):
             self._transport.start(delivery)
@@ -152,6 +160,12 @@ class _Exchange:
         consumed = workers.submit(lambda: self._consume(index, self._decode(chunks, delivery, slot)), index)
         yield lambda: consumed.done
 
+    def _address(self, chunks: Chunks, slot: _Slot) -> Delivery:
+        """In a pair, the XOR of one term is that term, and is sent from where it lies."""
+        lengths = chunks.sizes[:, ::-1].copy()
+        needed, wanted = chunks.sizes * self._others, lengths * self._others
+        return self._delivery(lengths, chunks.data, chunks.offsets[self._rows, self._previous], needed, wanted, slot)
+
     def _encode(self, chunks: Chunks, slot: _Slot) -> Delivery:
         meter = self._context.meter
         with meter.phase("encode"):
@@ -159,16 +173,17 @@ class _Exchange:
             own_lengths = lengths[self._rows, self._own]
             needed, wanted = piece_sizes(chunks.sizes, lengths, self._own)
             if self._transport.relays:
-                wanted = lengths.copy()
-                wanted[self._rows, self._own] = 0
-            in_offsets = np.empty_like(wanted)
-            in_offsets.flat[self._by_sender] = starts_of(wanted.ravel()[self._by_sender])
-        if self._coded:
-            outbox, out_offsets = slot.outbox.take(int(own_lengths.sum())), starts_of(own_lengths)
-            with meter.phase("encode"):
-                xor.encode(*chunks, lengths, self._own, outbox)
-        else:  # an XOR of one term is that term, where it lies
-            outbox, out_offsets = chunks.data, chunks.offsets[self._rows, self._previous]
+                wanted = lengths * self._others
+        outbox = slot.outbox.take(int(own_lengths.sum()))
+        with meter.phase("encode"):
+            xor.encode(*chunks, lengths, self._own, outbox)
+        return self._delivery(lengths, outbox, starts_of(own_lengths), needed, wanted, slot)
+
+    def _delivery(
+        self, lengths: Ints, outbox: Bytes, out_offsets: Ints, needed: Ints, wanted: Ints, slot: _Slot
+    ) -> Delivery:
+        in_offsets = np.empty_like(wanted)
+        in_offsets.flat[self._by_sender] = starts_of(wanted.ravel()[self._by_sender])
         return Delivery(lengths, outbox, out_offsets, needed, slot.inbox.take(int(wanted.sum())), in_offsets, wanted)
 
     def _decode(self, chunks: Chunks, delivery: Delivery, slot: _Slot) -> Chunks:

@@ -1,5 +1,7 @@
 """Threads for a rank's computing, which leave its main thread free for the network and for signals."""
 
+import contextlib
+import heapq
 import itertools
 import queue
 import sys
@@ -29,9 +31,13 @@ class Task(Generic[T]):
 class Workers:
     def __init__(self, threads: int) -> None:
         self.threads = threads
-        self._queue: queue.PriorityQueue[tuple[int, int, Task[Any] | None]] = queue.PriorityQueue()
+        # These wait in C. PriorityQueue and Event would cost as much as a small round's work.
+        self._waiting: list[tuple[int, int, Task[Any] | None]] = []
+        self._submitted: queue.SimpleQueue[None] = queue.SimpleQueue()
+        # Released when a task ends. Not a SimpleQueue, whose `get` can overlook a short time-out for ever.
+        self._finished = threading.Lock()
+        self._lock = threading.Lock()
         self._tickets = itertools.count()
-        self._finished = threading.Event()
         self._error: BaseException | None = None
         self._stopping = False
         self._threads = [threading.Thread(target=self._serve, daemon=True) for _ in range(threads)]
@@ -50,7 +56,7 @@ class Workers:
     ) -> None:
         self._stopping = True
         for _ in range(self.threads):
-            self._queue.put((0, next(self._tickets), None))
+            self._put(0, None)
         for thread in self._threads:
             if thread.is_alive():
                 thread.join(_GRACE / len(self._threads))
@@ -59,10 +65,25 @@ class Workers:
         """Go on with at most this many threads."""
         while self.threads > threads:
             self.threads -= 1
-            self._queue.put((-sys.maxsize, next(self._tickets), None))
+            self._put(-sys.maxsize, None)
+
+    def _put(self, priority: int, task: Task[Any] | None) -> None:
+        with self._lock:
+            heapq.heappush(self._waiting, (priority, next(self._tickets), task))
+        self._submitted.put(None)
+
+    def _get(self) -> Task[Any] | None:
+        self._submitted.get()
+        with self._lock:
+            return heapq.heappop(self._waiting)[2]
+
+    @property
+    def has_backlog(self) -> bool:
+        """Whether a thread that ends its task will find another."""
+        return bool(self._waiting)
 
     def _serve(self) -> None:
-        while (task := self._queue.get()[2]) and task.work and not self._stopping:
+        while (task := self._get()) and task.work and not self._stopping:
             try:
                 task.result = task.work()
                 task.work = None  # lets go of the buffers that it holds
@@ -70,18 +91,19 @@ class Workers:
             except BaseException as error:
                 self._error = self._error or error
                 self._stopping = True
-            self._finished.set()
+            with contextlib.suppress(RuntimeError):
+                self._finished.release()
 
     def submit(self, work: Callable[[], T], priority: int = 0) -> Task[T]:
         """Run `work` on a thread, lowest `priority` first. If it raises, the next `pause` raises the same."""
         task = Task(work)
-        self._queue.put((priority, next(self._tickets), task))
+        self._put(priority, task)
         return task
 
     def pause(self, seconds: float) -> None:
         """Sleep until a task ends, for at most `seconds`."""
-        if seconds and self._finished.wait(seconds):
-            self._finished.clear()
+        if seconds:
+            self._finished.acquire(timeout=seconds)
         if self._error:
             raise self._error
 

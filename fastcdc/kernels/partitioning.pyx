@@ -32,10 +32,18 @@ cdef extern from "scatter.h" nogil:
         const uint8_t *records, size_t record_size, size_t count, const uint16_t *buckets, const record_tag *tag,
         int64_t *cursors, uint8_t *out, size_t room,
     )
+    bint scatter_far(
+        const uint8_t *records, size_t record_size, size_t count, const uint16_t *buckets, int64_t *cursors,
+        size_t bucket_count, uint8_t *out, size_t room,
+    )
     void scatter_kept(
         const uint8_t *records, size_t record_size, size_t count, const uint16_t *buckets, const uint8_t *keep,
         int64_t *cursors, uint8_t *out,
     )
+
+cdef enum:
+    # A larger segment's copy won't stay in the caches.
+    CACHED_BYTES = 12 << 20
 
 MAX_BUCKETS = MAX_SPLITTERS + 1
 TAG_SIZE = sizeof(record_tag)
@@ -102,6 +110,7 @@ cdef class Splitters:
         cdef record_tag tag = 0
         cdef const record_tag *tagging = NULL if tags is None else &tag
         cdef uint16_t highest = 0
+        cdef bint fitted
         if buckets.shape[0] != self.check(data, offsets, counts) or (tagging and tags.shape[0] != counts.shape[0]):
             raise ValueError("buckets or tags has the wrong length")
         with nogil:
@@ -114,10 +123,17 @@ cdef class Splitters:
                     tag = <record_tag>tags[i]
                     if tag != tags[i]:
                         raise ValueError("a tag is out of range")
-                if not scatter(
-                    &data[offsets[i]], self.record_size, counts[i], &buckets[done], tagging, &cursors[0], &out[0],
-                    out.shape[0],
-                ):
+                if tagging or counts[i] * self.record_size < CACHED_BYTES:
+                    fitted = scatter(
+                        &data[offsets[i]], self.record_size, counts[i], &buckets[done], tagging, &cursors[0], &out[0],
+                        out.shape[0],
+                    )
+                else:
+                    fitted = scatter_far(
+                        &data[offsets[i]], self.record_size, counts[i], &buckets[done], &cursors[0], cursors.shape[0],
+                        &out[0], out.shape[0],
+                    )
+                if not fitted:
                     raise ValueError("a cursor leads outside out")
                 done += counts[i]
 

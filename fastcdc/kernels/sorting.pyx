@@ -13,7 +13,8 @@ cdef extern from "bucket_sort.h" nogil:
     const int64_t MAX_BUCKET_RECORDS
     size_t bucket_scratch_size(size_t count)
     void sort_bucket(
-        record_layout layout, bint tagged, const uint8_t **records, size_t count, uint8_t *out, void *scratch
+        record_layout layout, bint tagged, const uint8_t **records, size_t count, size_t next, uint8_t *out,
+        void *scratch,
     )
 
 
@@ -58,10 +59,10 @@ cdef class BucketSorter:
                     raise ValueError("a bucket lies outside its buffer")
                 if count > 1:
                     copy = self.make_room(count, count * size)
-                    memcpy(copy, &data[at], count * size)
                     for i in range(count):
-                        self.records[i] = copy + i * size
-                    sort_bucket(self.layout, False, self.records, count, &data[at], self.records + count)
+                        self.records[i] = &data[at + i * size]
+                    sort_bucket(self.layout, False, self.records, count, count * size, copy, self.records + count)
+                    memcpy(&data[at], copy, count * size)
                 at += count * size
 
     def merge(
@@ -74,7 +75,7 @@ cdef class BucketSorter:
         `in_second[r]`, of `second`; the cursors advance. Equal keys are ordered by tag, then by run.
         """
         cdef int64_t size = self.layout.record_size, stride = size + (sizeof(record_tag) if tagged else 0)
-        cdef int64_t at = 0, total, count, room, i
+        cdef int64_t at = 0, total, count, room, piece, i
         cdef Py_ssize_t bucket, run
         cdef const uint8_t *start
         if not cursors.shape[0] == in_second.shape[0] == counts.shape[1]:
@@ -98,6 +99,7 @@ cdef class BucketSorter:
                         self.records[total + i] = start + i * stride
                     total += count
                     cursors[run] += count * stride
-                sort_bucket(self.layout, tagged, self.records, total, &out[at], self.records + total)
+                piece = total * stride // max(counts.shape[1], 1)
+                sort_bucket(self.layout, tagged, self.records, total, piece, &out[at], self.records + total)
                 at += total * size
         return at

@@ -1,5 +1,6 @@
 """Reduce: sorting each bucket of the runs, and writing it while it is still in the cache."""
 
+import bisect
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,6 +16,9 @@ from fastcdc.kernels.sorting import BucketSorter
 from fastcdc.storage.output import Part
 from fastcdc.terasort.runs import Runs
 from fastcdc.terasort.sizing import Sizes
+
+# Enough to spread the cost of finding where a span starts in every run.
+_BATCHES_PER_SPAN = 16
 
 
 class _Span(NamedTuple):
@@ -36,14 +40,14 @@ class _Reducer:
     def __init__(self, context: Context, runs: Runs, layout: Layout, sizes: Sizes, part: Part) -> None:
         self._context, self._runs, self._layout, self._sizes, self._part = context, runs, layout, sizes, part
         # Records before each bucket, and after the last.
-        self._before = np.concatenate([[0], np.cumsum(runs.counts.sum(axis=0, dtype=np.int64))])
+        self._before: list[int] = [0, *runs.counts.sum(axis=0, dtype=np.int64).cumsum().tolist()]
         lanes = range(context.workers.threads)
         self._lanes = [(BucketSorter(layout), Buffer(context.meter), Buffer(context.meter)) for _ in lanes]
 
     def _cuts(self, first: int, end: int, most: int) -> Iterator[tuple[int, int]]:
         """Groups of buckets of at most `most` bytes, or of one bucket."""
         while first < end:
-            reach = int(self._before.searchsorted(self._before[first] + most // self._runs.stride, "right")) - 1
+            reach = bisect.bisect_right(self._before, self._before[first] + most // self._runs.stride) - 1
             stop = min(max(reach, first + 1), end)
             yield first, stop
             first = stop
@@ -51,7 +55,7 @@ class _Reducer:
     def _plain_spans(self) -> Iterator[_Span]:
         runs = self._runs
         cursors = runs.starts
-        most = self._sizes.fetch if runs.spilled_bytes else self._sizes.batch
+        most = self._sizes.fetch if runs.spilled_bytes else self._sizes.batch * _BATCHES_PER_SPAN
         for first, end in self._cuts(0, runs.counts.shape[1], most):
             sizes = runs.counts[:, first:end].sum(axis=1, dtype=np.int64) * runs.stride
             yield _Span(first, end, cursors, sizes)
@@ -81,11 +85,12 @@ class _Reducer:
         runs, meter, size = self._runs, self._context.meter, self._layout.record_size
         sorter, fetching, writing = self._lanes[lane]
         fetched, cursors = self._fetch(span, fetching)
+        counts = np.ascontiguousarray(runs.counts[:, span.first : span.end].T, np.int64)
+        sources = runs.arena, fetched, runs.spilled.view(np.uint8)
         for first, end in self._cuts(span.first, span.end, self._sizes.batch):
-            out = writing.take(int(self._before[end] - self._before[first]) * size)
+            out = writing.take((self._before[end] - self._before[first]) * size)
             with meter.phase("reduce"):
-                counts = np.ascontiguousarray(runs.counts[:, first:end].T, np.int64)
-                sorter.merge(runs.arena, fetched, runs.spilled.view(np.uint8), cursors, counts, runs.stride > size, out)
+                sorter.merge(*sources, cursors, counts[first - span.first : end - span.first], runs.stride > size, out)
             with meter.phase("write"):
-                self._part.write(int(self._before[first]) * size, out)
+                self._part.write(self._before[first] * size, out)
         self._context.console.progress("Sorting", self._part.written, self._part.size)

@@ -175,7 +175,13 @@ def _sort(
     net, size = context.net, dataset.layout.record_size
     runs = Runs(division.sizes, division.buckets, _stride(dataset, scheme), context.meter, tmp)
     net.cleanup.callback(runs.scratch.close)
+    name, part = f"part-r-{net.rank:05d}", None
     if net.size == 1:
+        part = target.open_part(name, 0, dataset.records * size)
+        if context.workers.threads > 1:
+            # Threads write one file in turn, and in memory most of a write is finding pages. One thread can
+            # do that now, while the others read.
+            context.workers.submit(part.preallocate)
         read_runs(context, dataset, scheme, division.sizes.rounds, runs)
     else:
         shuffle_runs(context, dataset, scheme, division, runs, options)
@@ -184,7 +190,7 @@ def _sort(
     if sum(partitions) != dataset.records:
         dataset.check_unchanged()
         raise RuntimeError(f"the shuffle delivered {sum(partitions):,} of {dataset.records:,} records")
-    part = target.open_part(f"part-r-{net.rank:05d}", sum(partitions[: net.rank]) * size, partitions[net.rank] * size)
+    part = part or target.open_part(name, sum(partitions[: net.rank]) * size, partitions[net.rank] * size)
     reduce_runs(context, runs, dataset.layout, division.sizes, part)
     # Before the sync, which would write the spilled runs to the disk too.
     runs.scratch.close()
