@@ -198,11 +198,10 @@ class Groups:
 
         np.concatenate([result(row) for row in self.rows], out=out)
 
-    def memcpy(self, step):
-        """Copies as many bytes as the step reads."""
+    def copy_buffers(self, step):
+        """For a copy of as many bytes as the step reads."""
         source = self.source[: self.input_bytes(step)]
-        copy = source.copy()
-        return lambda: np.copyto(copy, source)
+        return source, ~source
 
 
 @pytest.fixture(scope="module", params=[4, 8], ids="r={}".format)
@@ -221,11 +220,14 @@ class TestXor:
 
     def test_memcpy(self, benchmark, groups, step):
         benchmark.group = f"{step}, r={groups.width}"
-        benchmark(groups.memcpy(step))
+        source, copy = groups.copy_buffers(step)
+        benchmark(np.copyto, copy, source)
+        assert np.array_equal(copy, source)
 
     def test_reads_at_80_percent_of_memcpy(self, groups, step, capsys):
         out = np.empty_like(groups.expected(step))
-        ours, memcpy = side_by_side(51, lambda: groups.kernel(step, out), groups.memcpy(step))
+        source, copy = groups.copy_buffers(step)
+        ours, memcpy = side_by_side(51, lambda: groups.kernel(step, out), lambda: np.copyto(copy, source))
         rate = groups.input_bytes(step) / ours / 1e9
         with capsys.disabled():
             print(f"\n{step}, r={groups.width}: reads {rate:.1f} GB/s, {memcpy / ours:.0%} of memcpy's rate")

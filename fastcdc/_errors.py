@@ -33,7 +33,8 @@ def explain(error: BaseException) -> FastcdcError:
     if isinstance(error, KeyboardInterrupt):
         return FastcdcError(f"interrupted by {str(error) or 'Ctrl-C'}")
     if isinstance(error, MemoryError):
-        return FastcdcError(f"out of memory ({str(error) or 'an allocation failed'}); set a lower --memory")
+        cause = str(error) or "an allocation failed"
+        return FastcdcError(f"out of memory ({cause}); use more hosts or, for a sort, a lower --memory")
     if isinstance(error, OSError) and error.strerror:
         cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
         remedy = _REMEDIES.get(error.errno or 0)

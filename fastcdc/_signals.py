@@ -8,8 +8,8 @@ import time
 from collections.abc import Iterator
 from types import FrameType
 
-# An exception in these would lose a message, leave the other ranks waiting, or leave the workers' queue locked.
-_UNINTERRUPTED = ("fastcdc.net.job", "fastcdc.net.mpi", "queue")
+# An exception in these would lose a message or leave the other ranks waiting.
+_UNINTERRUPTED = ("fastcdc.net.job", "fastcdc.net.mpi")
 # In these it would skip the end of a `with` block; what they call, and their waits, may be interrupted.
 _PLUMBING = ("contextlib", "threading")
 _RETRY_SECONDS = 0.005

@@ -40,10 +40,10 @@ def send(name):
 
 
 def send_under_lock(name):
-    """At the next instant when a queue's lock is held and no `with` block guards it yet."""
+    """At the next instant when the workers' queue is locked, and holds a task that no worker has been told of."""
 
-    def watch(frame, event, _):
-        if event == "c_return" and frame.f_code.co_name == "__enter__" and frame.f_back.f_code.co_name == "put":
+    def watch(frame, event, function):
+        if event == "c_return" and frame.f_code.co_name == "_put" and function.__name__ == "heappush":
             sys.setprofile(None)
             signal.getsignal(signal.Signals[name])(signal.Signals[name], frame)
 

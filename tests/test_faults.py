@@ -90,7 +90,7 @@ PLACES = [*PHASES, SPILLING, "storage.output:Output.commit", "storage.staging:St
 @pytest.mark.parametrize("where", PLACES)
 def test_a_rank_is_killed(site, where):
     turn = PLACES.index(where)
-    mode = "coded, spilling" if where in ("decode", SPILLING) else list(MODES)[turn % len(MODES)]
+    mode = "coded, spilling" if where in ("encode", "decode", SPILLING) else list(MODES)[turn % len(MODES)]
     run = site.sort(mode, [0 if "publish" in where else turn % RANKS, where, "send", "SIGKILL"])
     assert len(errors(run.ends())) <= 1
     assert run.marked("struck")

@@ -13,7 +13,8 @@ from scene import everything
 import fastcdc
 from fastcdc.net.job import job
 from fastcdc.storage import staging
-from fastcdc.storage.output import check_writable, prepare_output, write_file
+from fastcdc.storage.output import prepare_output
+from fastcdc.storage.targets import check_writable, write_file
 
 
 @pytest.fixture(autouse=True)

@@ -88,6 +88,21 @@ def test_bad_options_are_refused_before_any_output(options, kind, message, tmp_p
     assert [path.name for path in tmp_path.iterdir()] == ["in"]
 
 
+def test_the_report_replaces_no_unrelated_file(tmp_path):
+    notes = tmp_path / "notes.txt"
+    notes.write_text("mine")
+    with pytest.raises(UsageError, match="which is no report"):
+        sort_on(1, tmp_path, make_records("uniform", 10), report=notes)
+    assert notes.read_text() == "mine"
+
+
+def test_an_empty_input_announces_no_spill(tmp_path, capsys):
+    sort_on(1, tmp_path, make_records("uniform", 0), quiet=False)
+    said = capsys.readouterr().out
+    assert "Sorting 0 records" in said
+    assert "spills" not in said
+
+
 def test_a_placed_input_brings_its_scheme(tmp_path):
     records, placed = make_records("few", 20_000), tmp_path / "placed"
     records.tofile(tmp_path / "in")

@@ -15,7 +15,8 @@ from fastcdc._types import Ints
 
 def starts_of(sizes: Ints) -> Ints:
     """Where each item starts when they lie end to end along the last axis."""
-    return sizes.cumsum(axis=-1) - sizes
+    starts: Ints = sizes.cumsum(axis=-1) - sizes
+    return starts
 
 
 def packet_lengths(sizes: Ints) -> Ints:

@@ -1,4 +1,4 @@
-"""Where the report of a MapReduce or CAMR job goes."""
+"""Where a job's report goes."""
 
 import json
 import os
@@ -16,8 +16,12 @@ def check_report_path(
 ) -> None:
     if path is None or context.net.rank != 0:
         return
-    if output is not None and os.path.realpath(path) == os.path.realpath(output):
-        raise UsageError(f"--report and the output are both {os.fspath(path)}; give them different names")
+    if output is not None:
+        where, result = os.path.realpath(path), os.path.realpath(output)
+        if where == result:
+            raise UsageError(f"--report and the output are both {os.fspath(path)}; give them different names")
+        if os.path.commonpath([where, result]) == result:
+            raise UsageError(f"--report {os.fspath(path)} would become part of the output; put it elsewhere")
     check_writable(path, inputs)
     # As in `--report *.txt`, where the first input would be taken for the report's name.
     if is_replaced(path) and not os.fspath(path).lower().endswith(".json"):

@@ -14,8 +14,6 @@ from fastcdc.storage.listing import SUCCESS, naming
 from fastcdc.storage.manifest import PART_LIST, PartList
 from fastcdc.storage.staging import Staging
 from fastcdc.storage.targets import check_apart, check_replaceable, mark_as_output, real_target, sync_directory
-from fastcdc.storage.targets import check_writable as check_writable
-from fastcdc.storage.targets import write_file as write_file
 
 # Allocating holds the file's lock, so writers get a turn after each step.
 _ALLOCATION_STEP = 16 << 20

@@ -159,7 +159,8 @@ def _divide(
     if working + share * stride > memory:
         fetch = max(batch, min(rounds * FETCH_BYTES_PER_RUN, (allowance - index - reducing) // lanes))
         working = index + max(shuffling, reducing + lanes * (fetch - batch))
-    return Sizes(rounds, buckets, samples, lanes, batch, fetch, working, share * stride, min(room, memory - working))
+    runs = min(records, share) * stride
+    return Sizes(rounds, buckets, samples, lanes, batch, fetch, working, runs, min(room, memory - working))
 
 
 def rounds_in_flight(lanes: int) -> int:

@@ -1,6 +1,5 @@
 """The sort job, from the user's arguments to the report."""
 
-import json
 import os
 from functools import partial
 
@@ -10,11 +9,12 @@ from fastcdc._units import format_size, parse_size
 from fastcdc.coding.choice import choose_scheme
 from fastcdc.coding.schemes import Scheme
 from fastcdc.engine.context import Context, open_context
-from fastcdc.engine.report import Report, build_report, format_report
+from fastcdc.engine.report import Report, build_report
+from fastcdc.engine.reporting import check_report_path, deliver_report
 from fastcdc.kernels.partitioning import TAG_SIZE
 from fastcdc.net.transport import TransportOptions
 from fastcdc.storage.dataset import open_dataset
-from fastcdc.storage.output import Output, check_writable, prepare_output, write_file
+from fastcdc.storage.output import Output, prepare_output
 from fastcdc.storage.reader import Dataset
 from fastcdc.terasort import resources
 from fastcdc.terasort.reducing import reduce_runs
@@ -60,8 +60,7 @@ def sort_dataset(
         if tmp is not None:
             tmp = os.fspath(tmp)
             resources.check_tmp(tmp)
-        if report is not None and net.rank == 0:
-            _check_report(report, input, output)
+        check_report_path(context, report, [input], output)
         dataset = open_dataset(net, input, console, record_size=record_size, key_size=key_size, key_offset=key_offset)
         if dataset.scheme:
             _check_placed(dataset, dataset.scheme, coded, scheme, replication)
@@ -100,9 +99,7 @@ def sort_dataset(
             data_bytes=size,
         )
         result |= {"schedule": schedule, "rounds": division.sizes.rounds, "partition_records": partitions}
-        console.say(format_report(result))
-        if report is not None and net.rank == 0:
-            write_file(report, json.dumps(result, indent=2).encode() + b"\n")
+        deliver_report(context, result, report)
     return result
 
 
@@ -112,13 +109,6 @@ def _parse_memory(memory: int | str | None) -> int | None:
     if (cap := parse_size(memory)) < MIN_MEMORY:
         raise UsageError(f"--memory {memory} is {format_size(cap)}, and the least is 1M; write it like 512M or 4G")
     return cap
-
-
-def _check_report(report: PathLike, input: PathLike, output: PathLike) -> None:
-    where, above = os.path.realpath(report), os.path.realpath(output)
-    if os.path.commonpath([where, above]) == above:
-        raise UsageError(f"--report {os.fspath(report)} would become part of the output; put it elsewhere")
-    check_writable(report, [input])
 
 
 def _check_placed(dataset: Dataset, placed: Scheme, coded: bool, scheme: str | None, replication: int | None) -> None:
