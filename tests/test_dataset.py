@@ -101,7 +101,11 @@ TEXTS = {
     "one line": (99, text(99, lines=1)),
     "UTF-8": (21, "".join(f"{n:04}данныеé\tx\n" for n in range(100)).encode()),
     "Latin-1": (14, "".join(f"{n:04} entrées \n" for n in range(100)).encode("latin-1")),
+    "Cyrillic code page": (11, "".join(f"{n:02}данные{n:02}\n" for n in range(100)).encode("cp1251")),
     "Hive's separator": (12, b"".join(b"%05d\x01%05d\n" % (n, n) for n in range(100))),
+    "Hive, two lines to 100 bytes": (50, b"".join(b"%05d\x01%43d\n" % (n, n) for n in range(100))),
+    "Hive, wide lines": (2000, b"".join(b"%05d\x01%1993d\n" % (n, n) for n in range(10))),
+    "Hive, a part of one line": (12, b"00000\x0100000\n"),
 }
 
 
@@ -111,6 +115,10 @@ def test_text_lines_are_recognised(tmp_path, capsys, name):
     assert load(write(tmp_path, {"a": data, "b": b"", "c": data})) == (width, data * 2)
     assert (f"text lines of {width:,} bytes" in capsys.readouterr().out) == (width != 100)
     assert fastcdc.validate_dataset(tmp_path / "a").records == len(data) // width
+
+
+def test_text_is_not_taken_for_compressed_by_its_name(tmp_path):
+    assert load(write(tmp_path, {"clients.br": text(30)})) == (30, text(30))
 
 
 def test_record_size_overrides_recognition(tmp_path, capsys):
@@ -177,6 +185,7 @@ REFUSED = {
     "UTF-16LE": (LINES.decode().encode("utf-16-le"), "is UTF-16 text"),
     "UTF-16BE": (LINES.decode().encode("utf-16-be"), "is UTF-16 text"),
     "UTF-16 Greek": (("δεδομένα\n" * 100).encode("utf-16"), "is UTF-16 text"),
+    "UTF-16 Greek and whole": (("δεδομέ\n" * 7).encode("utf-16"), "is UTF-16 text"),
     "UTF-32": (LINES.decode().encode("utf-32"), "is UTF-32 text"),
     "ragged": (LINES[:200] + text(60, lines=1) + text(40, lines=1) + LINES, "differ in length: line 3 "),
     "header": (b"key,value\n" + LINES, "differ in length: line 2 "),

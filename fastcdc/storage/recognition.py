@@ -15,6 +15,10 @@ Flags: TypeAlias = tuple[int | None, int | None, int | None]
 
 _DEFAULT = Layout()
 _HEAD = 8192
+# Random bytes don't go this long without a control byte, so what does is text in some code page.
+_LONG_TEXT = 256
+# Lines that hold control bytes are believed once this many have one length.
+_REGULAR_LINES = 8
 _AS_RECORDS = "or give --record-size if it really holds fixed-width records"
 
 # Each takes in enough of the header that random keys don't match it. gzip's is too short, and is tried out.
@@ -41,7 +45,8 @@ _UNSIGNED_SUFFIXES = (".snappy", ".deflate", ".lzo_deflate", ".lz4", ".br", ".lz
 _SUFFIXES = (*_UNSIGNED_SUFFIXES, ".gz", ".tgz", ".bz2", ".xz", ".zst", ".zip", ".7z", ".lzo", ".sz")
 
 _PRINTABLE = bytes(range(0x20, 0x7F)) + b"\t\n\r"
-_CONTROL = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_CONTROL_BYTES = bytes(range(0x20)).translate(None, b"\t\n\r")
+_CONTROL = re.compile(b"[%s]" % _CONTROL_BYTES)
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 
 
@@ -77,13 +82,13 @@ def _compression(file: InputFile, head: bytes) -> str | None:
                 return "gzip"
         except zlib.error:
             pass
-    if file.path.lower().endswith(_UNSIGNED_SUFFIXES):
+    if file.path.lower().endswith(_UNSIGNED_SUFFIXES) and not _is_text(head):
         return file.path.rpartition(".")[2]
     return next((name for name, pattern in _SIGNATURES.items() if re.match(pattern, head, re.DOTALL)), None)
 
 
-def _printable_share(data: bytes) -> float:
-    return (len(data) - len(data.translate(None, _PRINTABLE))) / max(len(data), 1)
+def _share(data: bytes, kind: bytes) -> float:
+    return (len(data) - len(data.translate(None, kind))) / max(len(data), 1)
 
 
 def _decode(data: bytes, encoding: str) -> str:
@@ -95,7 +100,9 @@ def _decode(data: bytes, encoding: str) -> str:
 
 
 def _is_text(data: bytes) -> bool:
-    return not _CONTROL.search(data) and (_printable_share(data) > 0.75 or bool(_decode(data, "utf-8")))
+    if _CONTROL.search(data):
+        return False
+    return len(data) >= _LONG_TEXT or _share(data, _PRINTABLE) > 0.75 or bool(_decode(data, "utf-8"))
 
 
 def _reencoding(head: bytes, whole_records: bool) -> str | None:
@@ -105,18 +112,13 @@ def _reencoding(head: bytes, whole_records: bool) -> str | None:
     for encoding in _WIDE_ENCODINGS:
         marked = head.startswith("\ufeff".encode(encoding))
         text = _decode(head, encoding).encode()
-        plain = (marked or b"\n" in text) and not _CONTROL.search(text) and _printable_share(text) > 0.5
-        if plain or (marked and not whole_records):
+        signs = marked + (b"\n" in text) + (_share(text, _PRINTABLE) > 0.5)
+        if (signs >= 2 and not _CONTROL.search(text)) or (marked and not whole_records):
             return f"is {encoding[:6].upper()} text, which changes every record's bytes"
     return None
 
 
-def _lines(file: InputFile, head: bytes) -> Lines | None:
-    """None unless the file is text with line endings."""
-    text = _is_text(head)
-    if text and b"\n" not in head:
-        head = file.read(0, MAX_RECORD_SIZE + 1)
-        text = _is_text(head)
+def _measure(file: InputFile, head: bytes) -> Lines | None:
     ending = b"\n" if b"\n" in head else b"\r"
     *lines, rest = head.split(ending)
     if not lines:
@@ -125,9 +127,27 @@ def _lines(file: InputFile, head: bytes) -> Lines | None:
     ragged = next((number for number, line in enumerate(lines) if len(line) + 1 != width), None)
     if ragged is None and (len(rest) >= width or (rest and len(head) == file.size)):
         ragged = len(lines)
-    # Lines may hold control bytes, such as Hive's field separator, but then must be regular to be believed.
-    regular = ragged is None and len(lines) >= 8 and _DEFAULT.record_size % width and _printable_share(head) > 0.8
-    return Lines(width, ending[0], ragged) if text or regular else None
+    return Lines(width, ending[0], ragged)
+
+
+def _lines(file: InputFile, head: bytes) -> Lines | None:
+    """None unless the file is text with line endings."""
+    text = _is_text(head)
+    if text and b"\n" not in head:
+        head = file.read(0, MAX_RECORD_SIZE + 1)
+        text = _is_text(head)
+    lines = _measure(file, head)
+    return lines if text or (lines and _is_regular(file, head, lines)) else None
+
+
+def _is_regular(file: InputFile, head: bytes, lines: Lines) -> bool:
+    """Whether to believe lines that hold control bytes, such as Hive's field separator."""
+    if lines.ragged is not None or lines.width == _DEFAULT.record_size or _share(head, _CONTROL_BYTES) > 0.25:
+        return False
+    # A few lines, as in a small part of an output, do if chance can't explain them or nothing else fits.
+    if file.size < 3 * lines.width and file.size % _DEFAULT.record_size == 0:
+        return False
+    return _measure(file, file.read(0, _REGULAR_LINES * lines.width)) == lines
 
 
 def is_ragged_text(file: InputFile) -> bool:
