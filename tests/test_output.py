@@ -4,6 +4,7 @@ import errno
 import os
 import resource
 import signal
+import threading
 import time
 
 import pytest
@@ -11,9 +12,10 @@ from helpers import finish, on_threads, read_output, run_command, start_python
 from scene import everything
 
 import fastcdc
+from fastcdc.kernels.writing import allocate
 from fastcdc.net.job import job
 from fastcdc.storage import staging
-from fastcdc.storage.output import prepare_output
+from fastcdc.storage.output import Part, prepare_output
 from fastcdc.storage.targets import check_writable, write_file
 
 
@@ -126,7 +128,16 @@ def test_overwrite_replaces_hadoop_and_spark_outputs(tmp_path, names):
 
 @pytest.mark.parametrize("single_file", [False, True])
 @pytest.mark.parametrize(
-    "name", ["thesis.tex", ".git/HEAD", "part-1", "part-1-intro.tex", "part-40213-drawing.pdf", "part-00001/notes"]
+    "name",
+    [
+        "thesis.tex",
+        ".git/HEAD",
+        "part-1",
+        "part-20240101",
+        "part-1-intro.tex",
+        "part-40213-drawing.pdf",
+        "part-00001/notes",
+    ],
 )
 def test_overwrite_spares_other_directories(tmp_path, name, single_file):
     save("out")
@@ -163,11 +174,13 @@ def test_overwrite_tells_its_own_file_from_the_users_records(tmp_path):
     assert everything(tmp_path) == {"records": bytes(100), "lines": b"b\na\n", "out": b"n" * 100}
 
 
-def test_overwrite_spares_a_directory_of_logs(tmp_path):
-    os.makedirs("out/_logs/monday")
-    with pytest.raises(fastcdc.FastcdcError, match="holds only _logs"):
+@pytest.mark.parametrize("name", ["_logs", "_temporary"])
+def test_overwrite_spares_hadoops_subdirectories_on_their_own(tmp_path, name):
+    os.makedirs(f"out/{name}/monday")
+    (tmp_path / "out" / ".DS_Store").touch()
+    with pytest.raises(fastcdc.FastcdcError, match=f"holds only {name}"):
         save("out", overwrite=True)
-    assert os.listdir("out/_logs") == ["monday"]
+    assert os.listdir(f"out/{name}") == ["monday"]
 
 
 def test_overwrite_spares_pipes_and_the_current_directory():
@@ -227,6 +240,25 @@ def test_a_part_with_a_hole_is_never_committed():
         output.open_part("part-r-00000", 0, 100).write(50, bytes(50))
         output.commit()
     assert os.listdir() == []
+
+
+def test_a_late_preallocation_reaches_no_other_file(tmp_path, monkeypatch):
+    began = threading.Event()
+
+    def late(*arguments):
+        began.set()
+        time.sleep(0.05)
+        return allocate(*arguments)
+
+    monkeypatch.setattr("fastcdc.storage.output.allocate", late)
+    part = Part("part", "part", 0, 100, sync=False)
+    thread = threading.Thread(target=part.preallocate)
+    thread.start()
+    began.wait()
+    part.finish()
+    with open("other", "wb"):
+        thread.join()
+    assert os.path.getsize("other") == 0
 
 
 def test_an_output_caught_between_two_renames_comes_back():

@@ -31,6 +31,8 @@ class Part:
         self._base = base
         self._sync = sync
         self._lock = threading.Lock()
+        # Nobody waits for `preallocate`, so without this it could reach the next file to get the descriptor.
+        self._in_use = threading.Lock()
         with naming(shown_as):
             self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
 
@@ -52,9 +54,10 @@ class Part:
         """Reserve the part's space, where the file system can."""
         with naming(self._shown_as):
             for start in range(0, self.size, _ALLOCATION_STEP):
-                descriptor, step = self._descriptor, min(_ALLOCATION_STEP, self.size - start)
-                if descriptor < 0 or not allocate(descriptor, self._base + start, step):
-                    return
+                step = min(_ALLOCATION_STEP, self.size - start)
+                with self._in_use:
+                    if self._descriptor < 0 or not allocate(self._descriptor, self._base + start, step):
+                        return
 
     def finish(self) -> None:
         """Sync and close, once all is written. `Output.commit` does it for the parts still open."""
@@ -64,7 +67,8 @@ class Part:
             self.close()
 
     def close(self) -> None:
-        descriptor, self._descriptor = self._descriptor, -1
+        with self._in_use:
+            descriptor, self._descriptor = self._descriptor, -1
         if descriptor >= 0:
             os.close(descriptor)
 

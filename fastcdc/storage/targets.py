@@ -14,7 +14,7 @@ from fastcdc.storage.recognition import is_ragged_text
 
 # What fastcdc, Hadoop and Spark put in an output directory, each with or without Hadoop's checksum file.
 _OUTPUT_NAME = (
-    r"(part-([mr]-)?\d{5,}(-[0-9a-f]{8}-[-\w]+(\.[.\w]+)?)?(\.(gz|bz2|deflate|snappy|lz4|zst))?|piece-\d{5,}"
+    r"(part-([mr]-)?\d{5,6}(-[0-9a-f]{8}-[-\w]+(\.[.\w]+)?)?(\.(gz|bz2|deflate|snappy|lz4|zst))?|piece-\d{5,}"
     r"|_SUCCESS|_partition\.lst|_placement\.json|_parts\.json|_(started|committed)_\d+)"
 )
 _OUTPUT_FILE = rf"{_OUTPUT_NAME}|\.{_OUTPUT_NAME}\.crc|\.DS_Store"
@@ -106,8 +106,10 @@ def _objection(target: str, status: os.stat_result, record_size: int | None) -> 
             is_ours = entry.is_file(follow_symlinks=False) and re.fullmatch(_OUTPUT_FILE, entry.name)
             if not is_ours and entry.name not in _OUTPUT_DIRECTORIES:
                 return f"holds {entry.name}, which is no part of one"
-    if os.listdir(target) == ["_logs"]:
-        return "holds only _logs"
+    names = set(os.listdir(target)) - {".DS_Store"}
+    # Anything may lie in these, so only an output's own files vouch for them.
+    if names and names.issubset(_OUTPUT_DIRECTORIES):
+        return f"holds only {' and '.join(sorted(names))}"
     if os.path.ismount(target) or os.path.samestat(status, os.stat(".")):
         return "is a mount point or the current directory"
     return None
