@@ -141,9 +141,10 @@ def test_wrong_arguments(inputs, functions):
         run(1, inputs, lambda _: [b""], functions=functions)
 
 
-def test_ranks_that_list_the_inputs_in_different_orders():
+@pytest.mark.parametrize("inputs", [["a", "b"], [b"a", b"b"], [1, 2], [("a", 0), ("a", 9)], np.array(["a", "b"])])
+def test_ranks_that_list_the_inputs_in_different_orders(inputs):
     with pytest.raises(UsageError, match="ranks 0 and 1 differ in inputs"):
-        on_threads(2, lambda comm: map_reduce(["a", "b"][:: 1 - 2 * comm.rank], list, keep, functions=1, comm=comm))
+        on_threads(2, lambda comm: map_reduce(inputs[:: 1 - 2 * comm.rank], list, keep, functions=1, comm=comm))
 
 
 @pytest.mark.mpi

@@ -49,10 +49,23 @@ def outline(name: str, items: Sequence[object]) -> int:
     indexed = hasattr(items, "__len__") and hasattr(items, "__getitem__")
     if not indexed or isinstance(items, str | bytes | Mapping):
         raise UsageError(f"{name} must be a list, in the same order on every rank, not {type(items).__name__}")
-    if isinstance(items, list | tuple) and all(isinstance(item, str | os.PathLike) for item in items):
-        # Names from a directory listing or a set come in another order on each host.
-        return fingerprint(str(item).encode(errors="backslashreplace") for item in items)
+    # Names from a directory listing or a set come in another order on each host.
+    if isinstance(items, list | tuple) or (isinstance(items, np.ndarray) and items.dtype.kind in "OSUT"):
+        return fingerprint(_identity(item).encode(errors="backslashreplace") for item in items)
     return len(items)
+
+
+def _identity(item: object, depth: int = 2) -> str:
+    """What surely is the same on every rank: names and integers, also at the start of a tuple like (name, offset)."""
+    if isinstance(item, str | os.PathLike):
+        return str(item)
+    if isinstance(item, bytes):
+        return repr(item[:4096])
+    if isinstance(item, int | np.integer):
+        return hex(item)
+    if isinstance(item, list | tuple) and depth:
+        return "\0".join(_identity(part, depth - 1) for part in item[:8])
+    return ""
 
 
 def check_functions(functions: int) -> None:
