@@ -1,6 +1,8 @@
 """Sizes and rates as people write them."""
 
+import operator
 import re
+from typing import SupportsIndex
 
 from fastcdc._errors import UsageError
 
@@ -16,6 +18,14 @@ def _split(text: str) -> tuple[int, str] | None:
     prefix = (match[2] or "").lower()
     scale = (1024 if prefix.endswith("i") else 1000) ** ("kmgtp".index(prefix[0]) + 1) if prefix else 1
     return int(whole + fraction) * scale // 10 ** len(fraction), match[3]
+
+
+def whole_number(flag: str, value: SupportsIndex) -> int:
+    """A plain int: NumPy's overflow in the formulas, and can't be written as JSON."""
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise UsageError(f"{flag} must be a whole number, not {value!r}") from None
 
 
 def parse_size(size: int | str) -> int:

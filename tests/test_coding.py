@@ -204,6 +204,8 @@ def test_pieces_deal_each_chunk_to_the_others_in_order(members):
         (5003, {"coded": True}, Uncoded(5003, 1), "too large"),
         (16, {"replication": 4}, Resolvable(16, 4), ""),
         (16, {"replication": 1}, Uncoded(16, 1), ""),
+        (16, {"replication": 1, "coded": True}, Uncoded(16, 1), "Nothing is coded"),
+        (16, {"replication": 2, "coded": True}, Resolvable(16, 2), "Nothing is coded"),
         (16, {"scheme": "subsets"}, Subsets(16, 2), "r=2"),
         (16, {"scheme": "subsets", "replication": 8, "coded": True}, Subsets(16, 8), ""),
         (16, {"scheme": "replicated"}, Replicated(16, 8), "r=8"),

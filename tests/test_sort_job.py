@@ -167,3 +167,12 @@ def write_tree(root, files):
 def test_free_memory_heeds_cgroup_limits(files, free, tmp_path):
     write_tree(tmp_path, {"proc/meminfo": "MemTotal: 9000 kB\nMemAvailable: 8000 kB\n", **files})
     assert resources.free_memory(str(tmp_path)) == free
+
+
+def test_numpy_integers_serve_as_arguments(tmp_path):
+    numbers = {"replication": 2, "threads": 1, "record_size": 100, "key_size": 4, "key_offset": 1}
+    options = {name: np.int32(number) for name, number in numbers.items()}
+    sort_on(4, tmp_path, make_records("uniform", 1000), report=tmp_path / "report.json", **options)
+    for name in numbers:
+        with pytest.raises(UsageError, match="must be a whole number"):
+            sort_dataset(tmp_path / "in", tmp_path / "other", **{name: 1.5})

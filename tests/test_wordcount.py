@@ -9,6 +9,7 @@ import random
 import unicodedata
 from collections import Counter
 
+import numpy as np
 import pytest
 from cluster import Cluster, why_unavailable
 from helpers import on_threads, run_command
@@ -186,3 +187,10 @@ def test_with_multicast_between_hosts(tmp_path, flags, carrier):
         cluster.run("-m", "fastcdc.wordcount", *expected, *flags, timeout=90)
     assert json.loads(output.read_text("utf-8")) == expected
     assert json.loads(report.read_text())["transport"] == carrier
+
+
+@pytest.mark.parametrize("collection", [set, frozenset, np.array])
+def test_listed_words_in_any_collection(tmp_path, collection):
+    (tmp_path / "book").write_text("b a b")
+    (counts,) = run(1, tmp_path / "book", words=collection(list("abcdefgh"))).values.values()
+    assert list(counts.items()) == [("a", 1), ("b", 2), *((word, 0) for word in "cdefgh")]

@@ -123,8 +123,10 @@ def _word_list(
 ) -> list[str] | None:
     if words is None and words_file is None:
         return None
-    # A set has another order on each rank.
-    given = words.split() if isinstance(words, str) else sorted(words) if isinstance(words, set) else list(words or ())
+    given = [] if words is None else words.split() if isinstance(words, str) else list(words)
+    if isinstance(words, set | frozenset):
+        # A set has another order on each rank.
+        given.sort()
     if words_file is not None:
         given += [word for some in TextFile.inspect(words_file, encoding).words() for word in some]
     for word in given:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from fastcdc._errors import UsageError
+from fastcdc._units import whole_number
 from fastcdc.coding.schemes import SCHEMES, Resolvable, Scheme, Subsets, Uncoded
 
 #: A rank keeps a table row for each group and handles a chunk for each cell in every round.
@@ -75,6 +76,8 @@ def choose_scheme(
         raise UsageError(f"--coded contradicts --scheme {scheme}, which sends no coded packets; drop one")
     if scheme is None and replication is None:
         return _automatic(ranks) if coded else (Uncoded(ranks, 1), "")
+    if replication is not None:
+        replication = whole_number("--replication", replication)
     kind = SCHEMES[scheme or ("uncoded" if replication == 1 else "resolvable")]
     fits = kind.replications(ranks)
     note = ""
@@ -102,4 +105,6 @@ def choose_scheme(
             f"{format_count(chosen.group_count)} groups. One that fits is "
             f"--scheme {other_plan.name} -r {other_plan.replication}; 'fastcdc plan' lists all."
         )
-    return chosen, note
+    if coded and chosen.group_size == 2:
+        note = f"{note} Nothing is coded: {chosen} has only pairs of ranks, and a coded packet needs a group of 3."
+    return chosen, note.lstrip()

@@ -6,6 +6,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from fastcdc._units import whole_number
 from fastcdc.coding.camr import Camr, camr_load, camr_stage_loads, camr_storage_fraction, check_k, default_k
 from fastcdc.coding.schemes import Groups, Uncoded
 from fastcdc.engine.context import Context
@@ -62,6 +63,7 @@ class Aggregation(Generic[V]):
         if k is None:
             # The baseline maps a batch on q ranks, which costs nothing only if each reads its own part.
             k = default_k(net.size, work.jobs) if coded or work.reads_by_reducer else net.size
+        k = whole_number("-k", k)
         check_k(net.size, k, coded)
         check_same(net, jobs=work.jobs, coded=coded, k=k, transport=options)
         self.coded, self.k, self.q = coded, k, net.size // k

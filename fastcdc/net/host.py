@@ -6,6 +6,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from fastcdc._errors import UsageError
+from fastcdc._units import whole_number
 from fastcdc.net.network import Network
 
 MAX_THREADS = 1024
@@ -21,9 +22,11 @@ class Host:
     alone: bool
 
     def threads(self, wanted: int | None) -> int:
-        if wanted is not None and not 1 <= wanted <= MAX_THREADS:
+        if wanted is None:
+            return self.cores
+        if not 1 <= (wanted := whole_number("--threads", wanted)) <= wanted <= MAX_THREADS:
             raise UsageError(f"--threads must be 1 to {MAX_THREADS}, not {wanted}")
-        return wanted or self.cores
+        return wanted
 
 
 def usable_cores() -> frozenset[int]:
