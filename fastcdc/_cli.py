@@ -77,6 +77,34 @@ def is_speaker() -> bool:
     return (launched_as() or (0,))[0] == 0
 
 
+def show(result: str | bytes) -> None:
+    """Write a command's result to standard output. Unlike a note, it must not be lost unnoticed."""
+    if not is_speaker():
+        return
+    if sys.stdout is None:
+        raise FastcdcError("standard output is closed; redirect it to a file")
+    try:
+        if isinstance(result, bytes):
+            sys.stdout.buffer.write(result)
+        else:
+            print(result)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, `head` say, has enough.
+        pass
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, "standard output") from error
+
+
+def _drop_unwritable() -> None:
+    """Python would try again at exit, complain, and change the exit status."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
 def run(
     parser: Parser,
     command: Callable[[argparse.Namespace], int | None],
@@ -113,6 +141,8 @@ def run(
             elif is_speaker():
                 print(message, file=sys.stderr, flush=True)
             return error.exit_status
+        finally:
+            _drop_unwritable()
 
 
 def _together(world: object) -> contextlib.AbstractContextManager[None]:

@@ -1,12 +1,22 @@
 """What a job tells the person who started it."""
 
+import contextlib
 import sys
 import threading
 import time
+from typing import TextIO
 
 # A log gets a line now and then; a terminal gets one line, redrawn.
 _LOG_INTERVAL = 2.0
 _TERMINAL_INTERVAL = 0.1
+
+
+def _write(stream: TextIO | None, text: str) -> None:
+    # A job is worth more than its commentary, and outlives a closed terminal or a full log.
+    if stream is not None:
+        with contextlib.suppress(OSError):
+            stream.write(text)
+            stream.flush()
 
 
 class Console:
@@ -15,7 +25,7 @@ class Console:
     def __init__(self, rank: int = 0, quiet: bool = True) -> None:
         self._speaker = rank == 0
         self._chatty = self._speaker and not quiet
-        self._terminal = self._chatty and sys.stderr.isatty()
+        self._terminal = self._chatty and sys.stderr is not None and sys.stderr.isatty()
         self._drawn = False
         self._last_progress = time.monotonic()
         self._lock = threading.Lock()
@@ -23,13 +33,13 @@ class Console:
     def say(self, text: str) -> None:
         if self._chatty:
             self.clear()
-            print(text, flush=True)
+            _write(sys.stdout, f"{text}\n")
 
     def warn(self, text: str) -> None:
         """Shown even when quiet: the job is doing something other than what was asked."""
         if self._speaker:
             self.clear()
-            print(f"fastcdc: {text}", file=sys.stderr, flush=True)
+            _write(sys.stderr, f"fastcdc: {text}\n")
 
     def progress(self, activity: str, done: float, total: float) -> None:
         """Cheap enough to call at every step, from any thread."""
@@ -42,13 +52,11 @@ class Console:
             self._last_progress = now
             line = f"{activity}: {done / max(total, 1):.0%}"
             self._drawn = self._terminal
-            sys.stderr.write(f"\r\x1b[K{line}" if self._terminal else f"{line}\n")
-            sys.stderr.flush()
+            _write(sys.stderr, f"\r\x1b[K{line}" if self._terminal else f"{line}\n")
 
     def clear(self) -> None:
         """Remove the progress line from a terminal."""
         with self._lock:
             if self._drawn:
                 self._drawn = False
-                sys.stderr.write("\r\x1b[K")
-                sys.stderr.flush()
+                _write(sys.stderr, "\r\x1b[K")

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from fastcdc._cli import Parser, is_speaker, run
+from fastcdc._cli import Parser, run, show
 from fastcdc._tables import format_seconds, format_table
 from fastcdc._units import format_size
 
@@ -75,8 +75,7 @@ def _plan(arguments: argparse.Namespace) -> None:
         f"Sorting {format_size(plan.data_bytes)} on {plan.ranks:,} host{'s' * (plan.ranks > 1)}, "
         f"{plan.network} network at {plan.rate / 1e6:,.6g} Mbit/s, {arguments.schedule} schedule:"
     )
-    if is_speaker():
-        print(f"{heading}\n{_schemes(plan)}\n\n{_many_jobs(plan.ranks)}\n\n{_advice(plan)}", flush=True)
+    show(f"{heading}\n{_schemes(plan)}\n\n{_many_jobs(plan.ranks)}\n\n{_advice(plan)}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

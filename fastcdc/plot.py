@@ -7,17 +7,17 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from fastcdc._cli import Parser, is_speaker, run
+from fastcdc._cli import Parser, is_speaker, run, show
 
 
 def _plot(arguments: argparse.Namespace) -> None:
     from fastcdc.engine.comparison import format_comparison, plot_reports
 
     if is_speaker():
-        print(format_comparison(arguments.reports), flush=True)
+        show(format_comparison(arguments.reports))
         if not arguments.table:
             plot_reports(arguments.reports, arguments.output, title=arguments.title)
-            print(f"Drew {arguments.output}")
+            show(f"Drew {arguments.output}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -7,15 +7,14 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from fastcdc._cli import Parser, is_speaker, run
+from fastcdc._cli import Parser, run, show
 
 
 def _validate(arguments: argparse.Namespace) -> int:
     from fastcdc.terasort.validating import validate_dataset
 
     result = validate_dataset(**vars(arguments))
-    if is_speaker():
-        print(result, flush=True)
+    show(str(result))
     return 0 if result.ok else 1
 
 

@@ -5,11 +5,10 @@ Without --output, the counts go to standard output.
 """
 
 import argparse
-import os
 import sys
 from collections.abc import Sequence
 
-from fastcdc._cli import is_speaker, run
+from fastcdc._cli import is_speaker, run, show
 from fastcdc.apps.flags import JobParser, add_job_flags
 
 
@@ -28,15 +27,8 @@ def _count(arguments: argparse.Namespace) -> None:
     # Standard output holds the counts and nothing else.
     quiet, arguments.output, arguments.quiet = arguments.quiet, None, True
     result = count_words(**vars(arguments))
-    if not is_speaker():
-        return
-    try:
-        sys.stdout.buffer.write(format_counts(result.values, choose_format(arguments.format, None)))
-        sys.stdout.buffer.flush()
-    except BrokenPipeError:
-        # The reader, `head` say, has enough. Python would flush again at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    if not quiet:
+    show(format_counts(result.values, choose_format(arguments.format, None)))
+    if is_speaker() and not quiet and sys.stderr:
         print(format_with_stages(result.report), file=sys.stderr)
 
 
