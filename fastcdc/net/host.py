@@ -24,7 +24,8 @@ class Host:
     def threads(self, wanted: int | None) -> int:
         if wanted is None:
             return self.cores
-        if not 1 <= (wanted := whole_number("--threads", wanted)) <= wanted <= MAX_THREADS:
+        wanted = whole_number("--threads", wanted)
+        if not 1 <= wanted <= MAX_THREADS:
             raise UsageError(f"--threads must be 1 to {MAX_THREADS}, not {wanted}")
         return wanted
 
