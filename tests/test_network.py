@@ -51,6 +51,23 @@ def test_a_rank_that_never_answers_is_ended():
     assert result.stderr.count("fastcdc: error: rank 1: ValueError: the cause") == 1
 
 
+TOO_LONG_A_MESSAGE = """
+import os
+from fastcdc import FastcdcError
+from fastcdc.net.job import job
+try:
+    with job(None) as net:
+        net.wait([net.receive(0, 9, bytearray(1)) if net.rank else net.send(1, 9, b"too long")])
+except FastcdcError as error:
+    os.write(1, str(error)[:7].encode())
+"""
+
+
+@pytest.mark.mpi
+def test_an_error_of_mpi_reaches_all_ranks():
+    assert run_python("-c", TOO_LONG_A_MESSAGE, ranks=2, timeout=60).stdout == "rank 1:" * 2
+
+
 def test_a_job_without_a_launcher_never_loads_mpi():
     program = (
         "import sys\nfrom fastcdc.net.job import job\nwith job(None) as net: print(net.size, 'mpi4py' in sys.modules)"

@@ -93,9 +93,12 @@ class MpiNetwork(Network):
         return True
 
     def cancel_receives(self) -> None:
-        for handle, (_, _, receiving) in zip(self._handles, self._pending, strict=True):
-            if receiving:
-                handle.Cancel()
+        for index in reversed(range(len(self._handles))):
+            if not self._handles[index]:
+                # It ended in a call of `complete` that MPI failed.
+                del self._handles[index], self._pending[index]
+            elif self._pending[index][2]:
+                self._handles[index].Cancel()
 
     def in_flight(self) -> int:
         return len(self._handles)
