@@ -183,6 +183,30 @@ def test_overwrite_spares_hadoops_subdirectories_on_their_own(tmp_path, name):
     assert os.listdir(f"out/{name}") == ["monday"]
 
 
+def test_a_private_output_stays_private():
+    umask = os.umask(0o022)
+    try:
+        for name, mode, replace in (
+            ("directory", 0o750, lambda: save("directory", overwrite=True)),
+            ("file", 0o600, lambda: save("file", overwrite=True, single_file=True)),
+            ("report", 0o600, lambda: write_file("report", b"")),
+        ):
+            replace()
+            os.chmod(name, mode)
+            replace()
+            assert os.stat(name).st_mode & 0o777 == mode
+    finally:
+        os.umask(umask)
+
+
+def test_a_write_protected_output_is_refused_before_the_work(monkeypatch):
+    save("out")
+    # Root may write anywhere.
+    monkeypatch.setattr(os, "access", lambda *_: False)
+    with pytest.raises(fastcdc.FastcdcError, match="is write-protected"):
+        save("out", overwrite=True, before_commit=lambda net: 1 / 0)
+
+
 def test_overwrite_spares_pipes_and_the_current_directory():
     with pytest.raises(fastcdc.FastcdcError, match="current directory"):
         save(".", overwrite=True)

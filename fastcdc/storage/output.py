@@ -13,7 +13,14 @@ from fastcdc.net.network import Network
 from fastcdc.storage.listing import SUCCESS, naming
 from fastcdc.storage.manifest import PART_LIST, PartList
 from fastcdc.storage.staging import Staging
-from fastcdc.storage.targets import check_apart, check_replaceable, mark_as_output, real_target, sync_directory
+from fastcdc.storage.targets import (
+    check_apart,
+    check_replaceable,
+    keep_private,
+    mark_as_output,
+    real_target,
+    sync_directory,
+)
 
 # Allocating holds the file's lock, so writers get a turn after each step.
 _ALLOCATION_STEP = 16 << 20
@@ -124,8 +131,11 @@ class Output:
         if not self._staging.lock():
             raise FastcdcError(f"another job is writing {self.path}; wait for it to end or choose another output")
         self._check_target()
-        if not self._single_file:
+        if self._single_file:
+            open(self._staging.result, "xb").close()
+        else:
             os.mkdir(self._staging.result)
+        keep_private(self._staging.result, self._staging.target)
 
     def _check_target(self) -> None:
         check_replaceable(self.path, self._staging.target, self._overwrite, self._record_size)
@@ -179,7 +189,7 @@ class Output:
         if self.is_keeper:
             if sizes:
                 self.add_file(PART_LIST, PartList(self.job_id, sizes).encode())
-            # For a single file this adds nothing, but creates it if no rank had anything to write.
+            # For a single file this adds nothing, but syncs it if no rank had anything to write.
             self.add_file(SUCCESS, b"")
             if self._single_file:
                 mark_as_output(self._staging.result)

@@ -39,6 +39,14 @@ def _is_marked(path: str) -> bool | None:
         return False if error.errno == errno.ENODATA else None
 
 
+def keep_private(path: str, earlier: str) -> None:
+    """Close `path` to the group and to others, as far as they couldn't read the `earlier` output."""
+    with contextlib.suppress(OSError):
+        allowed = os.stat(earlier).st_mode
+        if closed := stat.S_IRWXG * (not allowed & stat.S_IRGRP) | stat.S_IRWXO * (not allowed & stat.S_IROTH):
+            os.chmod(path, stat.S_IMODE(os.stat(path).st_mode) & ~closed)
+
+
 def _lies_in(inner: str, outer: str) -> bool:
     """Whether one real path is another or lies below it. Compares inodes, to see through links and bind mounts."""
     with contextlib.suppress(OSError):
@@ -112,7 +120,8 @@ def _objection(target: str, status: os.stat_result, record_size: int | None) -> 
         return f"holds only {' and '.join(sorted(names))}"
     if os.path.ismount(target) or os.path.samestat(status, os.stat(".")):
         return "is a mount point or the current directory"
-    return None
+    # Such a directory can't be moved away, which would show only when the work is done.
+    return None if os.access(target, os.W_OK) else "is write-protected"
 
 
 def real_target(path: str) -> str:
@@ -171,6 +180,7 @@ def write_file(path: PathLike, data: bytes) -> None:
             return
         try:
             with open(temporary, "xb") as file:
+                keep_private(temporary, target)
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
