@@ -1,7 +1,9 @@
 """What all commands share: one message from one rank, exit statuses, signals and common flags."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -117,6 +119,8 @@ def run(
     if not uses_blas:
         # Importing NumPy would start a spinning BLAS thread per core, on every rank.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Python's last garbage collections would visit all of NumPy, and take a sixth of a small job's time.
+    atexit.register(gc.freeze)
     with contextlib.suppress(AttributeError):
         # File names may hold bytes that the terminal's encoding lacks.
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
