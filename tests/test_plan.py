@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pytest
 from helpers import run_command
 
@@ -115,3 +116,7 @@ def test_bad_arguments_are_named(capsys, flag, value):
     assert main(["-n", "4", flag, value]) == 2
     output = capsys.readouterr()
     assert not output.out and value in output.err and output.err.count("\n") == 1
+
+
+def test_numpy_integers_plan_like_plain_ones():
+    assert plan_sort(np.int64(128), "12G", 1e8, record_size=np.int16(100)) == plan_sort(128, "12G", 1e8)

@@ -7,7 +7,7 @@ import pytest
 from distributions import DISTRIBUTIONS, make_records
 from helpers import on_threads, read_output, stable_sort
 
-from fastcdc import FastcdcError, UsageError, place_dataset, sort_dataset
+from fastcdc import FastcdcError, UsageError, generate, place_dataset, sort_dataset, validate_dataset
 from fastcdc.coding.schemes import SCHEMES, Resolvable, Uncoded
 from fastcdc.kernels.layout import Layout
 from fastcdc.terasort import resources
@@ -112,6 +112,38 @@ def test_a_placed_input_brings_its_scheme(tmp_path):
     assert read_output(tmp_path / "out") == stable_sort(records).tobytes()
     with pytest.raises(UsageError, match="placed for resolvable r=3"):
         on_threads(6, lambda comm: sort_dataset(placed, tmp_path / "other", replication=2, comm=comm))
+
+
+def test_flags_that_name_a_placements_scheme_are_accepted(tmp_path):
+    on_threads(5, lambda comm: generate(100, tmp_path / "in", coded=True, comm=comm))
+    flags = {"coded": True, "replication": 2}
+    report = on_threads(5, lambda comm: sort_dataset(tmp_path / "in", tmp_path / "out", comm=comm, **flags))[0]
+    assert (report["scheme"], report["replication"]) == ("subsets", 2)
+
+
+@pytest.mark.parametrize(
+    ("function", "arguments", "odd"),
+    [
+        (sort_dataset, ["in", "out"], {"schedule": "serial"}),
+        (sort_dataset, ["in", "out"], {"coded": True}),
+        (sort_dataset, ["in", "out"], {"single_file": True}),
+        (place_dataset, ["in", "out"], {"coded": True}),
+        (validate_dataset, ["in"], {"input": "in"}),
+        (generate, [100, "out"], {"start": 5}),
+        (generate, [100, "out"], {"parts": 7}),
+    ],
+)
+def test_ranks_with_different_arguments_are_refused(function, arguments, odd, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    make_records("uniform", 100).tofile("in")
+    with pytest.raises(UsageError, match="ranks 0 and 2 differ"):
+        on_threads(3, lambda comm: function(*arguments, comm=comm, **(odd if comm.rank == 2 else {})), timeout=20)
+    assert [path.name for path in tmp_path.iterdir()] == ["in"]
+
+
+def test_an_uncoded_sort_says_that_it_uses_no_multicast(tmp_path, capsys):
+    sort_on(2, tmp_path, make_records("uniform", 10), transport="multicast", quiet=False)
+    assert "Using MPI, not multicast" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(("records", "rounds"), [(0, 1), (5, 3), (1000, 7), (10**13, 11)])

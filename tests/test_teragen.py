@@ -3,6 +3,7 @@
 import hashlib
 import os
 
+import numpy as np
 import pytest
 from helpers import on_threads, read_output, run_command
 
@@ -94,3 +95,11 @@ def test_commands_under_mpiexec(tmp_path):
         "Checksum: 139abefd74b2",
         "ERROR - there are 4973 unordered records",
     ]
+
+
+def test_start_is_any_whole_number_and_no_other(tmp_path):
+    fastcdc.generate(10, tmp_path / "plain", start=2**62)
+    fastcdc.generate(10, tmp_path / "numpy", start=np.int64(2**62), parts=np.int8(3))
+    assert read_output(tmp_path / "numpy") == read_output(tmp_path / "plain")
+    with pytest.raises(fastcdc.UsageError, match="--start must be a whole number"):
+        fastcdc.generate(10, tmp_path / "out", start=1.5)

@@ -16,9 +16,10 @@ from fastcdc.apps.text import TextFile, check_encoding
 from fastcdc.engine.calls import JobResult
 from fastcdc.engine.camr import Aggregation, NoteFile, Workload
 from fastcdc.engine.context import Context, open_context
-from fastcdc.engine.replicas import check_same, fingerprint
+from fastcdc.engine.replicas import fingerprint
 from fastcdc.engine.reporting import check_report_path, deliver_report, is_replaced
 from fastcdc.engine.values import Blob, join_records, split_records
+from fastcdc.net.agreement import check_same
 from fastcdc.net.transport import TransportOptions
 from fastcdc.storage.targets import check_writable, write_file
 

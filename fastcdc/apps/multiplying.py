@@ -12,9 +12,9 @@ from fastcdc.apps.matrices import Array, Stack, open_operands, synthetic_operand
 from fastcdc.engine.calls import JobResult
 from fastcdc.engine.camr import Aggregation, NoteFile, Workload
 from fastcdc.engine.context import open_context
-from fastcdc.engine.replicas import check_same
 from fastcdc.engine.reporting import check_report_path, deliver_report
 from fastcdc.engine.values import Blob
+from fastcdc.net.agreement import check_same
 from fastcdc.net.network import Network
 from fastcdc.net.transport import TransportOptions
 from fastcdc.storage.output import Output, prepare_output

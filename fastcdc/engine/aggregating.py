@@ -10,7 +10,7 @@ from fastcdc._types import PathLike
 from fastcdc.engine.calls import MAKE_REPEATABLE, JobResult, brief, check_functions, guarded, outline, paths_among
 from fastcdc.engine.camr import Aggregation, NoteFile, Workload
 from fastcdc.engine.context import open_context
-from fastcdc.engine.replicas import check_same, fingerprint
+from fastcdc.engine.replicas import fingerprint
 from fastcdc.engine.reporting import check_report_path, deliver_report
 from fastcdc.engine.values import (
     BadValueError,
@@ -23,6 +23,7 @@ from fastcdc.engine.values import (
     split_records,
     unpack_value,
 )
+from fastcdc.net.agreement import check_same
 from fastcdc.net.network import Network
 from fastcdc.net.transport import TransportOptions
 

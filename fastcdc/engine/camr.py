@@ -11,9 +11,10 @@ from fastcdc.coding.camr import Camr, camr_load, camr_stage_loads, camr_storage_
 from fastcdc.coding.schemes import Groups, Uncoded
 from fastcdc.engine.context import Context
 from fastcdc.engine.mapped import Mapped
-from fastcdc.engine.replicas import Replicas, check_same
+from fastcdc.engine.replicas import Replicas
 from fastcdc.engine.report import Report, build_report
 from fastcdc.engine.values import HEADER_SIZE, Blob
+from fastcdc.net.agreement import check_same
 from fastcdc.net.transport import TransportOptions
 
 V = TypeVar("V")

@@ -14,10 +14,11 @@ from fastcdc.coding.schemes import Resolvable, Scheme
 from fastcdc.engine.calls import MAKE_REPEATABLE, JobResult, brief, check_functions, guarded, outline, paths_among
 from fastcdc.engine.context import Context, open_context
 from fastcdc.engine.mapped import Mapped
-from fastcdc.engine.replicas import Replicas, check_same
+from fastcdc.engine.replicas import Replicas
 from fastcdc.engine.report import build_report
 from fastcdc.engine.reporting import check_report_path, deliver_report
 from fastcdc.engine.values import HEADER_SIZE, Blob, Outputs, join_records, pack_outputs, split_records, unpack_value
+from fastcdc.net.agreement import check_same
 from fastcdc.net.network import Network
 from fastcdc.net.transport import TransportOptions
 

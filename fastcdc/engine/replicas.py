@@ -1,11 +1,11 @@
-"""Checks that ranks agree: decoding XORs their bytes together, so any difference would corrupt results."""
+"""Checks that replicas agree: decoding XORs their bytes together, so any difference would corrupt results."""
 
 import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Generic, TypeVar
 
-from fastcdc._errors import FastcdcError, UsageError
+from fastcdc._errors import FastcdcError
 from fastcdc.engine.values import Blob
 from fastcdc.net.network import Network
 
@@ -18,19 +18,6 @@ def fingerprint(blobs: Iterable[Blob]) -> int:
         digest.update(len(blob).to_bytes(8, "little"))
         digest.update(blob)
     return int.from_bytes(digest.digest()[:16], "little")
-
-
-def check_same(net: Network, **arguments: object) -> None:
-    """Collective. Ranks that plan different jobs would wait for each other forever."""
-    everyone = net.gather(arguments)
-    for rank, theirs in enumerate(everyone):
-        for name, value in arguments.items():
-            if theirs.get(name) != value:
-                raise UsageError(
-                    f"ranks 0 and {rank} differ in {name.replace('_', ' ')}; "
-                    "every rank must get the same arguments and see the same inputs, in the same order"
-                )
-    net.broadcast(None)
 
 
 class Replicas(Generic[Key]):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from fastcdc._errors import UsageError
+from fastcdc._units import whole_number
 
 MAX_RECORD_SIZE = 1 << 20
 MAX_KEY_SIZE = 4096
@@ -15,6 +16,8 @@ class Layout:
     key_offset: int = 0
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, whole_number(f"--{name.replace('_', '-')}", value))
         if not 1 <= self.record_size <= MAX_RECORD_SIZE:
             raise UsageError(f"--record-size must be 1 to {MAX_RECORD_SIZE:,} bytes, not {self.record_size}")
         if not 1 <= self.key_size <= MAX_KEY_SIZE:

@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeAlias
 
 from fastcdc._console import Console
 from fastcdc._errors import FastcdcError
-from fastcdc._units import whole_number
 from fastcdc.kernels.layout import MAX_RECORD_SIZE, Layout
 from fastcdc.storage.listing import InputFile
 
@@ -212,9 +211,9 @@ def _uneven_text(file: InputFile, lines: Lines) -> FastcdcError:
 
 
 def make_layout(record_size: int | None, key_size: int | None, key_offset: int | None) -> Layout:
-    record_size = _DEFAULT.record_size if record_size is None else whole_number("--record-size", record_size)
-    key_size = min(_DEFAULT.key_size, record_size) if key_size is None else whole_number("--key-size", key_size)
-    return Layout(record_size, key_size, whole_number("--key-offset", key_offset or 0))
+    record_size = _DEFAULT.record_size if record_size is None else record_size
+    key_size = min(_DEFAULT.key_size, record_size) if key_size is None else key_size
+    return Layout(record_size, key_size, key_offset or 0)
 
 
 def recognise(

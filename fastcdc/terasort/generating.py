@@ -11,11 +11,12 @@ import numpy as np
 from fastcdc._console import Console
 from fastcdc._errors import UsageError
 from fastcdc._types import PathLike
-from fastcdc._units import format_size, parse_records
+from fastcdc._units import format_size, parse_records, whole_number
 from fastcdc.coding.choice import choose_scheme
 from fastcdc.engine.workers import Workers
 from fastcdc.kernels.generating import FORMATS, RECORD_SIZE, fill_records
 from fastcdc.kernels.layout import Layout
+from fastcdc.net.agreement import check_same
 from fastcdc.net.host import survey
 from fastcdc.net.job import job
 from fastcdc.net.network import Network
@@ -73,8 +74,10 @@ def generate(
         console = Console(net.rank, quiet)
         net.cleanup.callback(console.clear)
         records = parse_records(size)
+        start, parts = whole_number("--start", start), None if parts is None else whole_number("--parts", parts)
         placed = coded or scheme is not None or replication is not None
         _check_arguments(records, format, start, parts, single_file, placed)
+        check_same(net, records=(records, start, format, skew), files=(parts, single_file, coded, scheme, replication))
         threads = survey(net).threads(threads)
         what = f"{records:,} {'skewed ' * skew}{format} records ({format_size(records * RECORD_SIZE)})"
         console.say(f"Generating {what} in {os.fspath(output)}.")
@@ -106,7 +109,7 @@ def _check_arguments(records: int, format: str, start: int, parts: int | None, s
         raise UsageError(f"--format must be one of {', '.join(FORMATS)}, not {format!r}")
     if records * RECORD_SIZE >= 1 << 62:
         raise UsageError(f"{records:,} records are more than any file system holds; add a unit if you meant bytes")
-    if not 0 <= int(start) <= (1 << 128) - records:
+    if not 0 <= start <= (1 << 128) - records:
         raise UsageError(f"--start must be 0 or more, and keep the records' numbers below 2**128; {start} doesn't")
     if parts is not None and not 1 <= parts <= MAX_PARTS:
         raise UsageError(f"--parts must be 1 to {MAX_PARTS:,}, not {parts}")
@@ -154,7 +157,7 @@ def _write(
             if stopping.is_set():
                 return
             block = buffers[lane][: min(_BLOCK, count - at) * RECORD_SIZE]
-            fill_records(block, int(start) + first + at, format, skew)
+            fill_records(block, start + first + at, format, skew)
             part.write((skip + at) * RECORD_SIZE, block)
             done[lane] += len(block) // RECORD_SIZE
             console.progress("generating", sum(done), total)

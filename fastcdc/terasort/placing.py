@@ -7,6 +7,7 @@ from fastcdc._console import Console
 from fastcdc._types import PathLike
 from fastcdc._units import format_size
 from fastcdc.coding.choice import choose_scheme
+from fastcdc.net.agreement import check_same
 from fastcdc.net.job import job
 from fastcdc.net.local import local_ranks
 from fastcdc.storage.dataset import open_dataset
@@ -37,6 +38,7 @@ def place_dataset(
         console = Console(net.rank, quiet)
         net.cleanup.callback(console.clear)
         chosen, note = choose_scheme(net.size, coded=coded, scheme=scheme, replication=replication)
+        check_same(net, scheme=chosen)
         if note:
             console.say(note)
         source = None

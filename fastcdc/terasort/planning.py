@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from fastcdc._errors import FastcdcError, UsageError
-from fastcdc._units import parse_rate, parse_records, parse_size
+from fastcdc._units import parse_rate, parse_records, parse_size, whole_number
 from fastcdc.coding.choice import can_run, runnable
 from fastcdc.coding.schemes import Replicated, Resolvable, Scheme, Subsets, Uncoded
 from fastcdc.kernels.layout import Layout
@@ -169,6 +169,7 @@ def plan_sort(
     bytes that a rank reads and maps, or sorts and writes, in a second. `max_replication` bounds the
     recommendation; by default it is 8, or half the ranks if that is less.
     """
+    ranks = whole_number("--ranks", ranks)
     if not 1 <= ranks <= MAX_RANKS:
         raise UsageError(f"--ranks must be 1 to {MAX_RANKS:,}, not {ranks}")
     if network not in NETWORKS:
@@ -177,7 +178,7 @@ def plan_sort(
         raise UsageError(f"--max-replication must be 1 or more, not {max_replication}")
     TransportOptions(transport or "mpi", schedule)
     layout = Layout(record_size, min(10, record_size))
-    records, bits = parse_records(size, record_size), parse_rate(rate)
+    records, bits = parse_records(size, layout.record_size), parse_rate(rate)
     model = _Model(records, layout, bits / 8, parse_size(speed), network == "shared", schedule == "serial")
     if not 0 < model.data <= MAX_DATA:
         raise UsageError(f"--size must be between one record and 1000P, not {size!r}")

@@ -12,6 +12,7 @@ from fastcdc.engine.context import Context, open_context
 from fastcdc.engine.report import Report, build_report
 from fastcdc.engine.reporting import check_report_path, deliver_report
 from fastcdc.kernels.partitioning import TAG_SIZE
+from fastcdc.net.agreement import check_same
 from fastcdc.net.transport import TransportOptions
 from fastcdc.storage.dataset import open_dataset
 from fastcdc.storage.output import Output, prepare_output
@@ -56,7 +57,6 @@ def sort_dataset(
         net, console = context.net, context.console
         options = TransportOptions(transport, schedule, rate, interface)
         cap = _parse_memory(memory)
-        chosen, note = choose_scheme(net.size, coded=coded, scheme=scheme, replication=replication)
         if tmp is not None:
             tmp = os.fspath(tmp)
             resources.check_tmp(tmp)
@@ -65,8 +65,13 @@ def sort_dataset(
         if dataset.scheme:
             _check_placed(dataset, dataset.scheme, coded, scheme, replication)
             chosen, note = dataset.scheme, f"{dataset.path} is placed for {dataset.scheme}."
+        else:
+            chosen, note = choose_scheme(net.size, coded=coded, scheme=scheme, replication=replication)
+        check_same(net, scheme=chosen, transport=options, single_file=single_file)
         if note:
             console.say(note)
+        if transport == "multicast" and chosen.group_size == 2:
+            console.say(f"Using MPI, not multicast: with {chosen}, each packet has one receiver.")
 
         size = dataset.records * dataset.layout.record_size
         target = prepare_output(

@@ -11,6 +11,7 @@ from fastcdc._console import Console
 from fastcdc._types import Bytes, PathLike
 from fastcdc.engine.workers import Workers
 from fastcdc.kernels.checking import scan_records
+from fastcdc.net.agreement import check_same
 from fastcdc.net.host import survey
 from fastcdc.net.job import job
 from fastcdc.net.network import Network
@@ -115,6 +116,7 @@ def validate_dataset(
         console = Console(net.rank, quiet)
         net.cleanup.callback(console.clear)
         threads = survey(net).threads(threads)
+        check_same(net, input=input is None)
         flags = {"record_size": record_size, "key_size": key_size, "key_offset": key_offset}
         original = None if input is None else open_dataset(net, input, console, any_ranks=True, **flags)
         if original and original.scheme:
