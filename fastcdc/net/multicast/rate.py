@@ -4,8 +4,9 @@ import math
 
 #: Lost share, beyond the link's own, that means congestion. Each loss costs a repair for every receiver.
 LOSS_TOLERANCE = 0.03
-#: Seconds in queues: below the first the link has room; above the second, losses are near.
-SHORT_QUEUE, LONG_QUEUE = 0.02, 0.05
+#: Seconds in queues: below the first the link has room; above the second, losses are near. The second
+#: exceeds what senders queue when they all make up for a late start, which is no congestion.
+SHORT_QUEUE, LONG_QUEUE = 0.04, 0.12
 #: A link that loses more than this whatever the rate is better served by MPI alone.
 HOPELESS_LOSS = 0.7
 _BLACKOUT = 0.98
