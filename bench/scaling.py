@@ -146,12 +146,13 @@ def growth(bench: Bench) -> None:
     """Time per record at --size beside that at a tenth of it."""
     big = Input.generate(bench.directory / "big", bench.options.size)
     small = Input.generate(bench.directory / "small", big.records // 10)
+    run = partial(run_sort, bench, through_disk=bench.options.through_disk)
+    if bench.options.through_disk:
+        bench.setting = bench.setting.replace("sync off", "input not cached, sync on")
     for ranks in bench.options.ranks:
         case = f"{ranks} rank{'s' * (ranks > 1)}"
         names = [f"fastcdc, {case}, {source.records:,} records" for source in (small, big)]
-        bench.race(
-            {name: partial(run_sort, bench, each, ranks) for name, each in zip(names, (small, big), strict=True)}
-        )
+        bench.race({name: partial(run, each, ranks) for name, each in zip(names, (small, big), strict=True)})
         slowdown(bench, f"{case}: growth of job time per record", *names[::-1], 1.3, small.records / big.records)
 
 
@@ -160,13 +161,17 @@ def _memory_flag(default: str) -> dict[str, dict[str, str]]:
 
 
 AWKWARD_KEYS = [name for name in DISTRIBUTIONS if name != "uniform"]
+GROWTH_FLAGS = {
+    "--ranks": {"type": int, "nargs": "+", "default": [1], "metavar": "K"},
+    "--through-disk": {"action": "store_true", "help": "read the input from the disk, and sync the output"},
+}
 MODES = [
     Mode(cpu, "2G", 5, True),
     Mode(loads, "1G", 1, True),
     Mode(large, "12G", 1),
     Mode(spill, "12G", 1, flags=_memory_flag("512M")),
     Mode(distributions, "500M", 3, True, {"--keys": choice_of(AWKWARD_KEYS), **_memory_flag("64M")}),
-    Mode(growth, "12G", 3, flags={"--ranks": {"type": int, "nargs": "+", "default": [1], "metavar": "K"}}),
+    Mode(growth, "12G", 3, flags=GROWTH_FLAGS),
 ]
 
 if __name__ == "__main__":

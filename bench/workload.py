@@ -61,6 +61,10 @@ class Input:
                 while file.readinto(block):
                     pass
 
+    def evict(self) -> None:
+        with open(self.path, "rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
     def verify(self, output: Path, *, in_order: bool = True) -> None:
         found = fastcdc.validate_dataset(output, record_size=RECORD_SIZE)
         if (found.records, found.checksum) != (self.records, self.checksum):
@@ -73,10 +77,16 @@ class Input:
 
 
 def run_verified(
-    bench: Bench, source: Input, command: Command, *, in_order: bool = True, env: Mapping[str, str] | None = None
+    bench: Bench,
+    source: Input,
+    command: Command,
+    *,
+    in_order: bool = True,
+    env: Mapping[str, str] | None = None,
+    cached: bool = True,
 ) -> Sample:
     """Time a command that leaves the records of `source` at `bench.output`."""
-    source.cache()
+    source.cache() if cached else source.evict()
     bench.warm(WARM_FACTOR * source.size)
     try:
         sample = bench.run(command, env)
@@ -88,10 +98,11 @@ def run_verified(
     return sample
 
 
-def run_sort(bench: Bench, source: Input, ranks: int, *flags: object) -> Sample:
+def run_sort(bench: Bench, source: Input, ranks: int, *flags: object, through_disk: bool = False) -> Sample:
+    """`through_disk` keeps the page cache out of it: the input isn't cached, and the output is synced."""
     report = bench.directory / "report.json"
-    arguments = source.path, bench.output, "--no-sync", "--report", report, *flags
-    sample = run_verified(bench, source, fastcdc_command("sort", *arguments, ranks=ranks))
+    arguments = source.path, bench.output, *([] if through_disk else ["--no-sync"]), "--report", report, *flags
+    sample = run_verified(bench, source, fastcdc_command("sort", *arguments, ranks=ranks), cached=not through_disk)
     sample.report = json.loads(report.read_text())
     # The ranks' own figures miss no late peak.
     sample.peak_memory = sum(sample.report["peak_memory_bytes"])
