@@ -10,7 +10,8 @@ from helpers import on_threads, read_output, stable_sort
 from fastcdc import FastcdcError, UsageError, generate, place_dataset, sort_dataset, validate_dataset
 from fastcdc.coding.schemes import SCHEMES, Resolvable, Uncoded
 from fastcdc.kernels.layout import Layout
-from fastcdc.terasort import resources
+from fastcdc.kernels.memory import release
+from fastcdc.terasort import reducing, resources, runs, sizing
 from fastcdc.terasort.sizing import plan_sizes
 from fastcdc.terasort.slices import Slicer
 
@@ -101,6 +102,15 @@ def test_an_empty_input_announces_no_spill(tmp_path, capsys):
     said = capsys.readouterr().out
     assert "Sorting 0 records" in said
     assert "spills" not in said
+
+
+def test_runs_are_freed_only_behind_all_threads(tmp_path, monkeypatch):
+    freed = []
+    monkeypatch.setattr(runs, "release", lambda arena, start, end: freed.append(release(arena, start, end)))
+    monkeypatch.setattr(sizing, "ROUND_BYTES", 16 << 20)
+    monkeypatch.setattr(reducing, "_BATCHES_PER_SPAN", 1)
+    sort_on(1, tmp_path, make_records("uniform", 100_000, record_size=1000), record_size=1000, threads=3)
+    assert freed
 
 
 def test_a_placed_input_brings_its_scheme(tmp_path):

@@ -2,6 +2,7 @@
 
 import contextlib
 import mmap
+from typing import Any
 
 import numpy as np
 
@@ -29,3 +30,9 @@ def reserve(size: int) -> Bytes:
 def touch(buffer: Bytes) -> None:
     """Fault in the pages of a buffer whose contents don't matter."""
     buffer[:: mmap.PAGESIZE] = 0
+
+
+def release(reserved: Bytes, start: int, end: int) -> None:
+    """Give back the huge pages between two multiples of their size, in a buffer from `reserve`."""
+    whole: Any = reserved.base
+    whole.base.obj.madvise(mmap.MADV_DONTNEED, reserved.ctypes.data - whole.ctypes.data + start, end - start)

@@ -43,6 +43,8 @@ class _Reducer:
         self._before: list[int] = [0, *runs.counts.sum(axis=0, dtype=np.int64).cumsum().tolist()]
         lanes = range(context.workers.threads)
         self._lanes = [(BucketSorter(layout), Buffer(context.meter), Buffer(context.meter)) for _ in lanes]
+        # No lane will read anything before its own cursors again.
+        self._fronts = [runs.starts for _ in lanes]
 
     def _cuts(self, first: int, end: int, most: int) -> Iterator[tuple[int, int]]:
         """Groups of buckets of at most `most` bytes, or of one bucket."""
@@ -84,6 +86,8 @@ class _Reducer:
     def reduce(self, span: _Span, lane: int) -> None:
         runs, meter, size = self._runs, self._context.meter, self._layout.record_size
         sorter, fetching, writing = self._lanes[lane]
+        self._fronts[lane] = span.cursors
+        runs.release(np.min(self._fronts, axis=0))
         fetched, cursors = self._fetch(span, fetching)
         counts = np.ascontiguousarray(runs.counts[:, span.first : span.end].T, np.int64)
         sources = runs.arena, fetched, runs.spilled.view(np.uint8)

@@ -11,7 +11,7 @@ from fastcdc._types import Bytes, Ints
 from fastcdc.coding.pieces import starts_of
 from fastcdc.engine.buffers import Pool
 from fastcdc.engine.meter import Meter
-from fastcdc.kernels.memory import reserve, touch
+from fastcdc.kernels.memory import HUGE_PAGE, release, reserve, touch
 from fastcdc.kernels.partitioning import Splitters
 from fastcdc.storage.scratch import ScratchFile
 from fastcdc.terasort.sizing import Sizes
@@ -46,6 +46,7 @@ class Runs:
         self._splitters = splitters
         self._meter = meter
         self._arena_used = 0
+        self._released = np.zeros(sizes.rounds, np.int64)
         self._lock = threading.Lock()
 
     def add(self, index: int, sources: Sequence[Segments], staging: Pool) -> None:
@@ -81,3 +82,12 @@ class Runs:
                 self.starts[index], self.spilled[index] = self.spilled_bytes, True
                 self.spilled_bytes += size
             return int(self.starts[index])
+
+    def release(self, cursors: Ints) -> None:
+        """Free what lies before its cursor in each run, so that the output's pages can take its place."""
+        ends = cursors // HUGE_PAGE * HUGE_PAGE
+        with self._lock:
+            starts = np.maximum(-(-self.starts // HUGE_PAGE) * HUGE_PAGE, self._released)
+            for run in np.flatnonzero((starts < ends) & ~self.spilled).tolist():
+                release(self.arena, int(starts[run]), int(ends[run]))
+                self._released[run] = ends[run]
