@@ -44,7 +44,7 @@ class _Reducer:
         lanes = range(context.workers.threads)
         self._lanes = [(BucketSorter(layout), Buffer(context.meter), Buffer(context.meter)) for _ in lanes]
         # No lane will read anything before its own cursors again.
-        self._fronts = [runs.starts for _ in lanes]
+        self._fronts: list[Ints] = [runs.starts for _ in lanes]
 
     def _cuts(self, first: int, end: int, most: int) -> Iterator[tuple[int, int]]:
         """Groups of buckets of at most `most` bytes, or of one bucket."""
