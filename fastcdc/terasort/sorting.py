@@ -15,6 +15,7 @@ from fastcdc.kernels.partitioning import TAG_SIZE
 from fastcdc.net.agreement import check_same
 from fastcdc.net.transport import TransportOptions
 from fastcdc.storage.dataset import open_dataset
+from fastcdc.storage.manifest import PLACEMENT
 from fastcdc.storage.output import Output, prepare_output
 from fastcdc.storage.reader import Dataset
 from fastcdc.terasort import resources
@@ -57,6 +58,11 @@ def sort_dataset(
         net, console = context.net, context.console
         options = TransportOptions(transport, schedule, rate, interface)
         cap = _parse_memory(memory)
+        if os.path.exists(os.path.join(input, PLACEMENT)):
+            # A placement brings its scheme, which the flags alone need not name.
+            chosen, note = choose_scheme(net.size)
+        else:
+            chosen, note = choose_scheme(net.size, coded=coded, scheme=scheme, replication=replication)
         if tmp is not None:
             tmp = os.fspath(tmp)
             resources.check_tmp(tmp)
@@ -65,8 +71,6 @@ def sort_dataset(
         if dataset.scheme:
             _check_placed(dataset, dataset.scheme, coded, scheme, replication)
             chosen, note = dataset.scheme, f"{dataset.path} is placed for {dataset.scheme}."
-        else:
-            chosen, note = choose_scheme(net.size, coded=coded, scheme=scheme, replication=replication)
         check_same(net, scheme=chosen, transport=options, single_file=single_file)
         if note:
             console.say(note)
