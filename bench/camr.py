@@ -10,7 +10,6 @@ import argparse
 import json
 import os
 import shutil
-import signal
 import statistics
 import sys
 import tempfile
@@ -20,6 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from cluster import KINDS, Cluster, ClusterError, why_unavailable
+from harness import stop_on_signals
 
 from fastcdc import FastcdcError
 from fastcdc._tables import format_table
@@ -161,7 +161,7 @@ def _parse() -> argparse.Namespace:
 def main() -> int:
     arguments = _parse()
     k, q = arguments.k, arguments.hosts // arguments.k
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stop_on_signals()
     try:
         check_k(arguments.hosts, k, coded=True)
         shape = camr_least_jobs(k, q), arguments.height, arguments.width

@@ -348,9 +348,15 @@ def choice_of(names: Sequence[object], **keywords: Any) -> dict[str, Any]:
     return {"nargs": "+", "choices": names, "default": list(names), "metavar": "NAME", "help": listing, **keywords}
 
 
+def stop_on_signals() -> None:
+    """Clean up as for Ctrl-C, even in a shell's background job, which starts with SIGINT ignored."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+
+
 @contextlib.contextmanager
 def _scratch(parent: str) -> Iterator[Path]:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stop_on_signals()
     with tempfile.TemporaryDirectory(prefix="fastcdc-bench-", dir=parent) as directory:
         yield Path(directory)
 

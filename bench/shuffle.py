@@ -10,14 +10,13 @@ import argparse
 import hashlib
 import json
 import shutil
-import signal
 import sys
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 from cluster import KINDS, Cluster, ClusterError, why_unavailable
-from harness import hardware, warm_memory
+from harness import hardware, stop_on_signals, warm_memory
 from shuffle_tables import PAPER, Result, Row, format_paper, format_results, format_targets, median_run
 
 import fastcdc
@@ -151,7 +150,7 @@ def _measure(arguments: argparse.Namespace, rows: list[Row]) -> dict[str, Result
 def main() -> int:
     arguments = _parse()
     rows = [row for name, row in ROWS.items() if name in (arguments.rows or DEFAULT_ROWS[arguments.network])]
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stop_on_signals()
     try:
         plan = fastcdc.plan_sort(arguments.hosts, arguments.size, arguments.rate, arguments.network)
         for row in rows:
