@@ -12,6 +12,7 @@ import numpy as np
 from fastcdc._errors import FastcdcError, UsageError
 from fastcdc._types import PathLike
 from fastcdc.engine.replicas import fingerprint
+from fastcdc.engine.values import PARSING
 from fastcdc.kernels.synthetic import fill_block
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
@@ -67,7 +68,8 @@ def _open(operand: PathLike | Array, role: str) -> tuple[Array, str]:
         if os.path.exists(name) and not os.path.isfile(name):
             raise FastcdcError(f"{name} can't be memory-mapped: it is no regular file. Name a .npy file")
         try:
-            array = np.asarray(np.lib.format.open_memmap(name, mode="r"))
+            with PARSING:
+                array = np.asarray(np.lib.format.open_memmap(name, mode="r"))
         except (ValueError, OverflowError, SyntaxError, tokenize.TokenError) as error:
             raise FastcdcError(
                 f"{name} isn't a whole .npy file of numbers ({error}); write it with numpy.save, not as .npz or text"

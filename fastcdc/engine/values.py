@@ -3,6 +3,7 @@
 import ast
 import functools
 import struct
+import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -21,6 +22,8 @@ _HEADER = struct.Struct("<IQ")
 HEADER_SIZE = _HEADER.size
 MAX_LABELS = 1 << 32
 # The length of a value's description: its dtype and shape, or nothing for plain bytes.
+#: Held around the `ast` module, which in Python 3.11 can raise SystemError when two threads use it at once.
+PARSING = threading.Lock()
 _DESCRIPTION = struct.Struct("<I")
 
 
@@ -50,7 +53,8 @@ def _describe(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
 
 @functools.lru_cache(4096)
 def _read_description(text: bytes) -> tuple[np.dtype[Any], tuple[int, ...]]:
-    fields, shape = ast.literal_eval(text.decode())
+    with PARSING:
+        fields, shape = ast.literal_eval(text.decode())
     return np.lib.format.descr_to_dtype(fields), shape
 
 
