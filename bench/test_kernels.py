@@ -9,6 +9,7 @@ import zlib
 
 import numpy as np
 import pytest
+from harness import warm_memory
 
 import fastcdc
 from fastcdc.coding.pieces import packet_lengths, starts_of
@@ -50,11 +51,12 @@ def python_checksum(records):
     return sum(map(zlib.crc32, records))
 
 
-def side_by_side(rounds, *calls):
-    """The median seconds of each call, taken in turns."""
+def side_by_side(rounds, *calls, warmed=0):
+    """The median seconds of each call, taken in turns. `warmed` bytes are touched before each: see harness.WARMING."""
     seconds = [[] for _ in calls]
     for _ in range(rounds):
         for call, own in zip(calls, seconds, strict=True):
+            warm_memory(warmed)
             started = time.perf_counter()
             call()
             own.append(time.perf_counter() - started)
@@ -123,6 +125,7 @@ def test_sort_records_is_5_times_as_fast_as_numpy(capsys):
         3,
         lambda: results.update(ours=fastcdc.sort_records(records, threads=1)),
         lambda: results.update(numpy=numpy_sort(records)),
+        warmed=2 * records.size,
     )
     with capsys.disabled():
         print(f"\n20 million records: sort_records {ours:.2f} s, NumPy {numpy:.2f} s, ratio {numpy / ours:.1f}")

@@ -21,9 +21,9 @@ Outputs: TypeAlias = Iterable[Value] | Mapping[int, Value]
 _HEADER = struct.Struct("<IQ")
 HEADER_SIZE = _HEADER.size
 MAX_LABELS = 1 << 32
-# The length of a value's description: its dtype and shape, or nothing for plain bytes.
 #: Held around the `ast` module, which in Python 3.11 can raise SystemError when two threads use it at once.
 PARSING = threading.Lock()
+# The length of a value's description: its dtype and shape, or nothing for plain bytes.
 _DESCRIPTION = struct.Struct("<I")
 
 
