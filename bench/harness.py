@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
-sys.path[:0] = [str(ROOT), str(ROOT / "tests")]
+sys.path[:0] = [str(ROOT), str(ROOT / "tests" / "support")]
 
 from helpers import ENVIRONMENT, MPIEXEC  # noqa: E402
 from machine import WARMING, file_system, hardware, kilobyte_fields, machine_memory, warm_memory  # noqa: E402

@@ -12,15 +12,15 @@ if TYPE_CHECKING:
     from fastcdc._errors import UsageError as UsageError
     from fastcdc.apps.counting import count_words as count_words
     from fastcdc.apps.multiplying import multiply as multiply
-    from fastcdc.engine.aggregating import aggregate_jobs as aggregate_jobs
-    from fastcdc.engine.calls import JobResult as JobResult
-    from fastcdc.engine.comparison import plot_reports as plot_reports
-    from fastcdc.engine.mapreduce import map_reduce as map_reduce
-    from fastcdc.terasort.arrays import sort_records as sort_records
+    from fastcdc.mapreduce.aggregate_jobs import aggregate_jobs as aggregate_jobs
+    from fastcdc.mapreduce.map_reduce import map_reduce as map_reduce
+    from fastcdc.mapreduce.user_functions import JobResult as JobResult
+    from fastcdc.reports.comparison import plot_reports as plot_reports
+    from fastcdc.sorter.sort_dataset import sort_dataset as sort_dataset
+    from fastcdc.sorter.sort_records import sort_records as sort_records
     from fastcdc.terasort.generating import generate as generate
     from fastcdc.terasort.placing import place_dataset as place_dataset
     from fastcdc.terasort.planning import plan_sort as plan_sort
-    from fastcdc.terasort.sorting import sort_dataset as sort_dataset
     from fastcdc.terasort.validating import Validation as Validation
     from fastcdc.terasort.validating import validate_dataset as validate_dataset
 
@@ -31,15 +31,15 @@ _HOMES = {
     "UsageError": "_errors",
     "count_words": "apps.counting",
     "multiply": "apps.multiplying",
-    "aggregate_jobs": "engine.aggregating",
-    "JobResult": "engine.calls",
-    "map_reduce": "engine.mapreduce",
+    "aggregate_jobs": "mapreduce.aggregate_jobs",
+    "JobResult": "mapreduce.user_functions",
+    "map_reduce": "mapreduce.map_reduce",
     "generate": "terasort.generating",
     "place_dataset": "terasort.placing",
     "plan_sort": "terasort.planning",
-    "plot_reports": "engine.comparison",
-    "sort_dataset": "terasort.sorting",
-    "sort_records": "terasort.arrays",
+    "plot_reports": "reports.comparison",
+    "sort_dataset": "sorter.sort_dataset",
+    "sort_records": "sorter.sort_records",
     "Validation": "terasort.validating",
     "validate_dataset": "terasort.validating",
 }

@@ -11,7 +11,7 @@ from fastcdc._cli import Parser, is_speaker, run, show
 
 
 def _plot(arguments: argparse.Namespace) -> None:
-    from fastcdc.engine.comparison import format_comparison, plot_reports
+    from fastcdc.reports.comparison import format_comparison, plot_reports
 
     if is_speaker():
         show(format_comparison(arguments.reports))

@@ -12,7 +12,7 @@ from fastcdc._cli import Parser, run
 
 
 def _sort(arguments: argparse.Namespace) -> None:
-    from fastcdc.terasort.sorting import sort_dataset
+    from fastcdc.sorter.sort_dataset import sort_dataset
 
     sort_dataset(**vars(arguments))
 

@@ -19,7 +19,7 @@ def _split(text: str) -> list[str]:
 def _count(arguments: argparse.Namespace) -> None:
     from fastcdc.apps.counting import count_words
     from fastcdc.apps.tables import choose_format, format_counts
-    from fastcdc.engine.reporting import format_with_stages
+    from fastcdc.reports.saving import format_with_stages
 
     if arguments.output not in (None, "-"):
         count_words(**vars(arguments))

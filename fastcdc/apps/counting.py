@@ -13,15 +13,15 @@ from fastcdc._errors import FastcdcError, UsageError
 from fastcdc._types import PathLike
 from fastcdc.apps.tables import choose_format, format_counts
 from fastcdc.apps.text import TextFile, check_encoding
-from fastcdc.engine.calls import JobResult
-from fastcdc.engine.camr import Aggregation, NoteFile, Workload
 from fastcdc.engine.context import Context, open_context
-from fastcdc.engine.replicas import fingerprint
-from fastcdc.engine.reporting import check_report_path, deliver_report, is_replaced
-from fastcdc.engine.values import Blob, join_records, split_records
+from fastcdc.mapreduce.camr import Aggregation, NoteFile, Workload
+from fastcdc.mapreduce.replicas import fingerprint
+from fastcdc.mapreduce.serialization import Blob, join_records, split_records
+from fastcdc.mapreduce.user_functions import JobResult
 from fastcdc.net.agreement import check_same
-from fastcdc.net.transport import TransportOptions
-from fastcdc.storage.targets import check_writable, write_file
+from fastcdc.reports.saving import check_report_path, deliver_report, is_replaced
+from fastcdc.storage.output_paths import check_writable, write_file
+from fastcdc.transports.interface import TransportOptions
 
 _COUNT = np.dtype("<i8")
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from fastcdc._errors import FastcdcError, UsageError
 from fastcdc._types import PathLike
-from fastcdc.engine.replicas import fingerprint
-from fastcdc.engine.values import PARSING
 from fastcdc.kernels.synthetic import fill_block
+from fastcdc.mapreduce.replicas import fingerprint
+from fastcdc.mapreduce.serialization import PARSING
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 

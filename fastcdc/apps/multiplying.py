@@ -9,15 +9,15 @@ import numpy as np
 from fastcdc._errors import UsageError
 from fastcdc._types import PathLike
 from fastcdc.apps.matrices import Array, Stack, open_operands, synthetic_operands
-from fastcdc.engine.calls import JobResult
-from fastcdc.engine.camr import Aggregation, NoteFile, Workload
 from fastcdc.engine.context import open_context
-from fastcdc.engine.reporting import check_report_path, deliver_report
-from fastcdc.engine.values import Blob
+from fastcdc.mapreduce.camr import Aggregation, NoteFile, Workload
+from fastcdc.mapreduce.serialization import Blob
+from fastcdc.mapreduce.user_functions import JobResult
 from fastcdc.net.agreement import check_same
 from fastcdc.net.network import Network
-from fastcdc.net.transport import TransportOptions
+from fastcdc.reports.saving import check_report_path, deliver_report
 from fastcdc.storage.output import Output, prepare_output
+from fastcdc.transports.interface import TransportOptions
 
 # Entries multiplied at a time. A block that BLAS can't read where it lies is copied, and this much stays in the cache.
 _TILE = 1 << 16

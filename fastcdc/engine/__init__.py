@@ -1,1 +1,1 @@
-"""The coded exchange, its rounds and its timing; MapReduce and CAMR on top of it."""
+"""What every job runs on: the exchange, worker threads, buffers and the meter."""

@@ -16,7 +16,8 @@ from fastcdc.engine.buffers import Buffer
 from fastcdc.engine.context import Context
 from fastcdc.kernels import xor
 from fastcdc.net.network import Backoff, Tag
-from fastcdc.net.transport import Delivery, TransportOptions, open_transport
+from fastcdc.transports.choice import open_transport
+from fastcdc.transports.interface import Delivery, TransportOptions
 
 #: Rounds in flight: one being produced, one on the network, one being consumed.
 DEPTH = 3

@@ -1,1 +1,1 @@
-"""Messages between ranks: one small interface, with MPI and single-process back ends."""
+"""The ranks of a job: MPI, launchers, and failing together."""

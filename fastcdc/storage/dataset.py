@@ -10,12 +10,12 @@ from fastcdc._errors import FastcdcError, explain
 from fastcdc._types import PathLike
 from fastcdc.kernels.layout import MAX_RECORD_SIZE
 from fastcdc.net.network import Network
+from fastcdc.storage.detection import Flags, Format, make_layout, recognise
 from fastcdc.storage.listing import InputFile, list_parts
 from fastcdc.storage.manifest import PART_LIST, PLACEMENT
+from fastcdc.storage.per_host import open_placement, spread_parts
 from fastcdc.storage.reader import Dataset as Dataset
 from fastcdc.storage.reader import Segments
-from fastcdc.storage.recognition import Flags, Format, make_layout, recognise
-from fastcdc.storage.spread import open_placement, spread_parts
 
 # Separate copies of an input are compared in this many blocks, evenly spread: in full up to 256 MiB.
 _COMPARED_BLOCKS = 256

@@ -9,7 +9,7 @@ from fastcdc._errors import FastcdcError
 from fastcdc.coding.choice import can_run
 from fastcdc.coding.schemes import SCHEMES, Scheme
 from fastcdc.kernels.layout import Layout
-from fastcdc.storage.recognition import Format
+from fastcdc.storage.detection import Format
 
 PLACEMENT = "_placement.json"
 PART_LIST = "_parts.json"

@@ -10,9 +10,7 @@ from fastcdc._units import format_size
 from fastcdc.net.network import Network
 from fastcdc.storage.listing import SUCCESS, naming
 from fastcdc.storage.manifest import PART_LIST, PartList
-from fastcdc.storage.part import Part
-from fastcdc.storage.staging import Staging
-from fastcdc.storage.targets import (
+from fastcdc.storage.output_paths import (
     check_apart,
     check_replaceable,
     keep_private,
@@ -20,6 +18,8 @@ from fastcdc.storage.targets import (
     real_target,
     sync_directory,
 )
+from fastcdc.storage.part import Part
+from fastcdc.storage.staging import Staging
 
 
 class Output:

@@ -10,10 +10,10 @@ from fastcdc._types import Bytes, Ints, PathLike
 from fastcdc._units import format_size
 from fastcdc.coding.schemes import Scheme
 from fastcdc.net.network import Network, Request, Tag
+from fastcdc.storage.detection import Format
 from fastcdc.storage.manifest import PLACEMENT, Placement
 from fastcdc.storage.output import prepare_output
 from fastcdc.storage.reader import Dataset
-from fastcdc.storage.recognition import Format
 
 # Records travel in rounds of this many bytes; a rank runs at most a few rounds ahead of those it sends to.
 ROUND_BYTES = 2 << 20

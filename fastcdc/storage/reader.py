@@ -12,8 +12,8 @@ import numpy as np
 from fastcdc._types import Bytes, Ints
 from fastcdc.coding.schemes import Scheme
 from fastcdc.kernels.reading import CutReader, first_ragged_line, locate, read_extents_to
+from fastcdc.storage.detection import Format, ragged_lines
 from fastcdc.storage.listing import InputFile, naming
-from fastcdc.storage.recognition import Format, ragged_lines
 
 # Further files are opened for each read, so that thousands of parts don't exhaust the descriptors.
 _KEPT_OPEN = 32

@@ -13,7 +13,7 @@ import time
 
 from fastcdc._errors import FastcdcError
 from fastcdc.kernels.writing import exchange
-from fastcdc.storage.targets import hidden_beside
+from fastcdc.storage.output_paths import hidden_beside
 
 # A job that was just killed may hold its lock for a moment longer.
 LOCK_PATIENCE = 1.5

@@ -1,1 +1,1 @@
-"""The sort job, and generating and validating its data."""
+"""The tools around the sort: generate, validate, place and plan."""

@@ -20,10 +20,10 @@ from fastcdc.net.agreement import check_same
 from fastcdc.net.host import survey
 from fastcdc.net.job import job
 from fastcdc.net.network import Network
+from fastcdc.storage.detection import Format
 from fastcdc.storage.output import Output, prepare_output
 from fastcdc.storage.part import Part
 from fastcdc.storage.placement import PlacementWriter, piece_name
-from fastcdc.storage.recognition import Format
 
 MAX_PARTS = 100_000
 # By default parts hold at most this many records, until there would be more than _MANY_PARTS.

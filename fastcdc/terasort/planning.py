@@ -9,8 +9,8 @@ from fastcdc._units import parse_rate, parse_records, parse_size, whole_number
 from fastcdc.coding.choice import can_run, runnable
 from fastcdc.coding.schemes import Replicated, Resolvable, Scheme, Subsets, Uncoded
 from fastcdc.kernels.layout import Layout
-from fastcdc.net.transport import TransportOptions
-from fastcdc.terasort.sizing import Sizes, plan_sizes
+from fastcdc.sorter.sizing import Sizes, plan_sizes
+from fastcdc.transports.interface import TransportOptions
 
 NETWORKS = ("switched", "shared")
 MAX_RANKS = 100_000

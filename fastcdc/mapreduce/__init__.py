@@ -1,0 +1,1 @@
+"""Users' own MapReduce jobs, and many aggregated jobs at once (CAMR)."""

@@ -1,0 +1,178 @@
+"""CAMR for users' own jobs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeAlias, TypeVar
+
+import numpy as np
+
+from fastcdc._errors import UsageError
+from fastcdc._types import PathLike
+from fastcdc.engine.context import open_context
+from fastcdc.mapreduce.camr import Aggregation, NoteFile, Workload
+from fastcdc.mapreduce.replicas import fingerprint
+from fastcdc.mapreduce.serialization import (
+    BadValueError,
+    Blob,
+    Outputs,
+    Value,
+    join_records,
+    pack_outputs,
+    pack_value,
+    split_records,
+    unpack_value,
+)
+from fastcdc.mapreduce.user_functions import (
+    MAKE_REPEATABLE,
+    JobResult,
+    brief,
+    check_functions,
+    guarded,
+    outline,
+    paths_among,
+)
+from fastcdc.net.agreement import check_same
+from fastcdc.net.network import Network
+from fastcdc.reports.saving import check_report_path, deliver_report
+from fastcdc.transports.interface import TransportOptions
+
+File = TypeVar("File")
+Aggregate: TypeAlias = Callable[[Any, Any], Any]
+_ByFunction: TypeAlias = dict[int, Value]
+
+_UFUNCS: dict[str, np.ufunc] = {"sum": np.add, "min": np.minimum, "max": np.maximum}
+
+
+def aggregate_jobs(
+    jobs: Sequence[Sequence[File]],
+    map: Callable[[int, File], Outputs],
+    aggregate: str | Aggregate = "sum",
+    *,
+    functions: int,
+    coded: bool = False,
+    k: int | None = None,
+    transport: str = "mpi",
+    schedule: str = "parallel",
+    rate: float | str | None = None,
+    interface: str | None = None,
+    gather: bool = True,
+    threads: int | None = 1,
+    report: PathLike | None = None,
+    comm: object = None,
+    quiet: bool = True,
+) -> JobResult[list[dict[int, Any]]]:
+    """Run many jobs, each a list of files. Every rank calls this with the same arguments.
+
+    `map(job, file)` returns values as in `map_reduce`. `aggregate` is "sum", "min", "max", or an associative
+    and commutative function of two values. Each job's files are split into `k` batches; `k` divides the ranks.
+
+    The result's `values[job][function]` is the aggregate over the job's files: all on rank 0, or without
+    `gather` each on the rank that reduced it.
+    """
+    with open_context(comm, threads, quiet) as context:
+        net = context.net
+        options = TransportOptions(transport=transport, schedule=schedule, rate=rate, interface=interface)
+        check_functions(functions)
+        outline("jobs", jobs)
+        listing = fingerprint(b"%d" % outline(f"jobs[{job}]", jobs[job]) for job in range(len(jobs)))
+        named = aggregate if isinstance(aggregate, str) else None
+        check_same(net, files=listing, functions=functions, aggregate=named, gather=gather)
+        check_report_path(context, report, (path for files in jobs for path in paths_among(files)))
+        work = _UsersJobs(net, jobs, map, _resolve(aggregate), int(functions))
+        run = Aggregation(context, work, options, coded, k)
+        context.console.say(f"Running {len(jobs):,} jobs {run}.")
+        shares = [run.run()]
+        if gather:
+            with context.meter.phase("write"):
+                everyone = net.gather({job: work.pack(share) for job, share in shares[0].items()})
+                shares = [{job: work.unpack(share) for job, share in packed.items()} for packed in everyone]
+        values = [
+            dict(sorted(pair for share in shares for pair in share.get(job, {}).items()))
+            for job in range(len(jobs) if shares else 0)
+        ]
+        summary = run.report("aggregate")
+        summary["functions"] = int(functions)
+        deliver_report(context, summary, report)
+    return JobResult(values, summary)
+
+
+def _resolve(aggregate: str | Aggregate) -> Aggregate:
+    if callable(aggregate):
+        return aggregate
+    if not isinstance(aggregate, str) or aggregate not in _UFUNCS:
+        raise UsageError(f"aggregate must be {', '.join(_UFUNCS)} or a function of two values, not {aggregate!r}")
+    ufunc = _UFUNCS[aggregate]
+
+    def elementwise(first: Value, second: Value) -> Value:
+        if isinstance(first, bytes) or isinstance(second, bytes):
+            raise BadValueError(f"there is no {aggregate} of bytes; map to arrays, or pass a function of your own")
+        if first.shape != second.shape:
+            raise BadValueError(f"values of shapes {first.shape} and {second.shape} have no {aggregate}; use one shape")
+        if ufunc is np.add and "b" in (first.dtype.kind, second.dtype.kind):
+            raise BadValueError("NumPy adds booleans as 'or'; map to integers to count, or aggregate by max")
+        return ufunc(first, second)
+
+    return elementwise
+
+
+class _UsersJobs(Workload[_ByFunction], Generic[File]):
+    remedy = MAKE_REPEATABLE
+
+    def __init__(
+        self,
+        net: Network,
+        jobs: Sequence[Sequence[File]],
+        map: Callable[[int, File], Outputs],
+        aggregate: Aggregate,
+        functions: int,
+    ) -> None:
+        self.jobs = len(jobs)
+        self._net, self._files, self._map, self._aggregate, self._functions = net, jobs, map, aggregate, functions
+
+    def _batch(self, job: int, batch: int, batches: int) -> range:
+        files = len(self._files[job])
+        return range(batch * files // batches, (batch + 1) * files // batches)
+
+    def _file_name(self, job: int, file: int) -> str:
+        return f"jobs[{job}][{file}] ({brief(self._files[job][file])})"
+
+    def name(self, job: int, batch: int, batches: int, file: int | None) -> str:
+        if file is not None:
+            return self._file_name(job, file)
+        files = self._batch(job, batch, batches)
+        return f"and aggregating jobs[{job}][{files.start}:{files.stop}]"
+
+    def _map_file(self, job: int, file: int) -> list[tuple[int, bytes]]:
+        return guarded(
+            self._net.rank,
+            lambda: f"map of {self._file_name(job, file)}",
+            lambda: pack_outputs(self._map(job, self._files[job][file]), self._functions),
+        )
+
+    def map(self, job: int, batch: int, batches: int, teams: Sequence[range], note: NoteFile) -> dict[int, _ByFunction]:
+        totals: dict[int, _ByFunction] = {reducer: {} for team in teams for reducer in team}
+        for file in self._batch(job, batch, batches):
+            outputs = self._map_file(job, file)
+            note(file, (part for function, packed in outputs for part in (b"%d" % function, packed)))
+            for function, packed in outputs:
+                if (total := totals.get(function % self._net.size)) is not None:
+                    self.combine(job, total, {function: unpack_value(packed)})
+        return {reducer: total for reducer, total in totals.items() if total}
+
+    def _combine_two(self, job: int, function: int, first: Value, second: Value) -> Value:
+        # Packed and unpacked: that checks the value, and copies it out of any buffer that the function reuses.
+        return guarded(
+            self._net.rank,
+            lambda: f"aggregate of function {function} of job {job}",
+            lambda: unpack_value(pack_value(self._aggregate(first, second))),
+        )
+
+    def combine(self, job: int, first: _ByFunction, second: _ByFunction) -> _ByFunction:
+        for function, value in second.items():
+            first[function] = self._combine_two(job, function, first[function], value) if function in first else value
+        return first
+
+    def pack(self, value: _ByFunction) -> bytes:
+        return join_records((function, pack_value(value[function])) for function in sorted(value))
+
+    def unpack(self, packed: Blob) -> _ByFunction:
+        return {function: unpack_value(value) for function, value in split_records(packed)}

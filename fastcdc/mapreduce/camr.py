@@ -1,0 +1,203 @@
+"""Many jobs whose values can be aggregated: CAMR's three stages, or the paper's uncoded baseline."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from fastcdc._units import whole_number
+from fastcdc.coding.camr import Camr, camr_load, camr_stage_loads, camr_storage_fraction, check_k, default_k
+from fastcdc.coding.schemes import Groups, Uncoded
+from fastcdc.engine.context import Context
+from fastcdc.mapreduce.intermediate import Mapped
+from fastcdc.mapreduce.replicas import Replicas
+from fastcdc.mapreduce.serialization import HEADER_SIZE, Blob
+from fastcdc.net.agreement import check_same
+from fastcdc.reports.report import Report, build_report
+from fastcdc.transports.interface import TransportOptions
+
+V = TypeVar("V")
+#: Takes a file's number in its job and what was mapped from it, to compare with the file's other replicas.
+NoteFile = Callable[[int, Iterable[Blob]], None]
+
+
+class Workload(ABC, Generic[V]):
+    """What the jobs compute. A `V` is all that one rank reduces of one job, or a part to be combined into that."""
+
+    jobs: int
+    #: What to do when two ranks map the same batch to different bytes.
+    remedy: str
+    #: Whether a rank reads only the part of a batch that its reducers need, as with the rows of a matrix.
+    reads_by_reducer = False
+
+    @abstractmethod
+    def map(self, job: int, batch: int, batches: int, teams: Sequence[range], note: NoteFile) -> dict[int, V]:
+        """The combined values of one batch, for each reducer in `teams` that has any."""
+
+    @abstractmethod
+    def combine(self, job: int, first: V, second: V) -> V:
+        """May change and return `first`."""
+
+    @abstractmethod
+    def pack(self, value: V) -> bytes: ...
+
+    @abstractmethod
+    def unpack(self, packed: Blob) -> V: ...
+
+    @abstractmethod
+    def name(self, job: int, batch: int, batches: int, file: int | None) -> str:
+        """For messages: a batch, or a file that `map` noted."""
+
+
+class Aggregation(Generic[V]):
+    """One run of a workload. All methods are collective."""
+
+    def __init__(
+        self, context: Context, work: Workload[V], options: TransportOptions, coded: bool, k: int | None
+    ) -> None:
+        self._context, self._work, self._options = context, work, options
+        net = context.net
+        if coded and k is None and net.size < 3:
+            context.console.warn("coding needs 3 ranks or more, as from 'mpiexec -n 6 ...'; going on uncoded")
+            coded = False
+        if k is None:
+            # The baseline maps a batch on q ranks, which costs nothing only if each reads its own part.
+            k = default_k(net.size, work.jobs) if coded or work.reads_by_reducer else net.size
+        k = whole_number("-k", k)
+        check_k(net.size, k, coded)
+        check_same(net, jobs=work.jobs, coded=coded, k=k, transport=options)
+        self.coded, self.k, self.q = coded, k, net.size // k
+        self._replicas: Replicas[tuple[int, ...]] = Replicas(net.rank)
+        self._values: dict[int, V] = {}
+        self._stage_bytes: list[int] = []
+        self._result_bytes = 0
+
+    def __str__(self) -> str:
+        ranks = self._context.net.size
+        if not self.coded:
+            return f"on {ranks} rank{'s' * (ranks > 1)}, uncoded with k={self.k}"
+        least = Camr(self.k, self.q).design.points
+        caveat = f" (the formula's load needs a multiple of {least:,} jobs)" if self._work.jobs % least else ""
+        return f"on {ranks} ranks, by CAMR with k={self.k}, q={self.q}{caveat}"
+
+    def run(self) -> dict[int, V]:
+        """This rank's share of the result of each job, where it has one."""
+        context, work = self._context, self._work
+        stages = self._map_coded() if self.coded else self._map_uncoded()
+        self._replicas.check(context.net, self._name, work.remedy)
+        arrived: dict[int, list[Blob]] = {job: [] for job in range(work.jobs)}
+        for mapped, groups in stages:
+            before = context.meter.packet_bytes
+            for job, packed in mapped.shuffle(context, groups, self._options):
+                arrived[job].append(packed)
+            self._stage_bytes.append(context.meter.packet_bytes - before)
+        sizes = []
+
+        def reduce(job: int, _lane: int) -> None:
+            for packed in arrived.pop(job):
+                self._fold(job, self._values, job, work.unpack(packed))
+            if job in self._values:
+                sizes.append(HEADER_SIZE + len(work.pack(self._values[job])))
+
+        with context.meter.phase("reduce"):
+            context.workers.each(reduce, range(work.jobs), context.net)
+        self._result_bytes = sum(sizes)
+        return self._values
+
+    def _name(self, key: tuple[int, ...]) -> str:
+        job, batch, is_batch, file = key
+        return self._work.name(job, batch, self.k, None if is_batch else file)
+
+    def _fold(self, job: int, totals: dict[int, V], key: int, value: V) -> None:
+        totals[key] = self._work.combine(job, totals[key], value) if key in totals else value
+
+    def _file_noter(self, job: int, batch: int, holders: Sequence[int]) -> NoteFile:
+        return lambda file, blobs: self._replicas.note((job, batch, False, file), holders, blobs)
+
+    def _map_each(self, map_job: Callable[[int], None], jobs: Sequence[int]) -> None:
+        context = self._context
+
+        def task(number: int, _lane: int) -> None:
+            map_job(jobs[number])
+            context.console.progress("mapping", number, len(jobs))
+
+        with context.meter.phase("map"):
+            context.workers.each(task, range(len(jobs)), context.net)
+
+    def _map_coded(self) -> list[tuple[Mapped, Groups]]:
+        """A batch is wanted only by the class that lacks it and by this rank's own: 2q of the K reducers."""
+        work, rank, camr = self._work, self._context.net.rank, Camr(self.k, self.q)
+        with self._context.meter.phase("codegen"):
+            points, owners = camr.points(work.jobs), camr.owners(work.jobs)
+            stages = [(Mapped(), groups) for groups in camr.stages(rank)]
+        own_class = camr.class_of(rank)
+
+        def map_job(job: int) -> None:
+            point, job_owners = int(points[job]), owners[job].tolist()
+            totals: dict[int, V] = {}
+            for absent in job_owners:
+                if absent == rank:
+                    continue
+                batch, lacking = camr.lacked_batch(absent), camr.class_of(absent)
+                holders = [owner for owner in job_owners if owner != absent]
+                values = work.map(job, batch, self.k, [lacking, own_class], self._file_noter(job, batch, holders))
+                packed = {reducer: work.pack(values[reducer]) for reducer in lacking if reducer in values}
+                self._replicas.note((job, batch, True, 0), holders, [repr(list(packed)).encode(), *packed.values()])
+                for reducer, blob in packed.items():
+                    stages[0 if reducer == absent else 1][0].add(point, reducer, job, blob)
+                for reducer in own_class:
+                    if reducer in values:
+                        self._fold(job, totals, reducer, values[reducer])
+            self._keep_or_send(job, totals, stages[-1][0], point)
+
+        self._map_each(map_job, np.flatnonzero(owners[:, rank // self.q] == rank).tolist())
+        return stages
+
+    def _map_uncoded(self) -> list[tuple[Mapped, Groups]]:
+        """Ranks form q teams of k. Each member maps one batch of every job, for its own team's reducers."""
+        rank = self._context.net.rank
+        place = rank % self.k
+        team, mapped = range(rank - place, rank - place + self.k), Mapped()
+        with self._context.meter.phase("codegen"):
+            members, lacked = Uncoded(self.k, 1).groups_of(place)
+
+        def map_job(job: int) -> None:
+            # Batches take turns, lest the same ranks always get the larger ones.
+            batch = (place + job) % self.k
+            note = self._file_noter(job, batch, range(place, self.k * self.q, self.k))
+            self._keep_or_send(job, self._work.map(job, batch, self.k, [team], note), mapped, place)
+
+        self._map_each(map_job, range(self._work.jobs))
+        return [(mapped, Groups(members + team.start, lacked))]
+
+    def _keep_or_send(self, job: int, values: dict[int, V], mapped: Mapped, file: int) -> None:
+        for reducer, value in values.items():
+            if reducer == self._context.net.rank:
+                self._values[job] = value
+            else:
+                mapped.add(file, reducer, job, self._work.pack(value))
+
+    def report(self, job: str) -> Report:
+        """Call it once the results are written. Loads are divided by the results' size as messages."""
+        k, q, net = self.k, self.q, self._context.net
+        sizes = net.gather([self._result_bytes, *self._stage_bytes, 0, 0])
+        result_bytes, *stage_bytes = net.broadcast([sum(column) for column in zip(*sizes, strict=True)])
+        copies = k - 1 if self.coded else 1 if self._work.reads_by_reducer else q
+        report = build_report(
+            self._context,
+            job=job,
+            scheme="camr" if self.coded else "uncoded",
+            replication=copies,
+            records=self._work.jobs,
+            theory=camr_load(k, q) if self.coded else k - 1,
+            data_bytes=result_bytes,
+        )
+        storage = camr_storage_fraction(k, q) if self.coded else copies / net.size
+        report.update(jobs=self._work.jobs, k=k, q=q, storage_fraction=storage)
+        if self.coded:
+            report["load"]["stages"] = [
+                {"theory": theory, "measured": size / max(result_bytes, 1)}
+                for theory, size in zip(camr_stage_loads(k, q), stage_bytes, strict=False)
+            ]
+        return report

@@ -1,0 +1,80 @@
+"""Calling users' functions, and what a job hands back."""
+
+import os
+import reprlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from fastcdc._errors import FastcdcError, UsageError
+from fastcdc._types import PathLike
+from fastcdc.mapreduce.replicas import fingerprint
+from fastcdc.mapreduce.serialization import MAX_LABELS, BadValueError
+from fastcdc.reports.report import Report
+
+T = TypeVar("T")
+
+MAKE_REPEATABLE = "Make the map repeatable (sort sets, seed random numbers from the input, give BLAS one thread)"
+
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring, _BRIEF.maxother = 200, 60
+
+
+@dataclass(frozen=True)
+class JobResult(Generic[T]):
+    values: T
+    #: The same on every rank.
+    report: Report
+
+
+def guarded(rank: int, what: Callable[[], str], call: Callable[[], T]) -> T:
+    """An exception in `call` becomes an error that says `what` was running, with that exception as its cause."""
+    try:
+        return call()
+    except BadValueError as error:
+        raise FastcdcError(f"{what()} on rank {rank}: {error}") from None
+    except (Exception, SystemExit) as error:
+        raise FastcdcError(f"{what()} on rank {rank} raised {type(error).__name__}: {error}") from error
+
+
+def brief(item: object) -> str:
+    """An input, short enough for a message."""
+    return " ".join(_BRIEF.repr(os.fspath(item) if isinstance(item, os.PathLike) else item).split())
+
+
+def outline(name: str, items: Sequence[object]) -> int:
+    """Check that `items` is a list of inputs, and return a number that ranks with the same list share."""
+    indexed = hasattr(items, "__len__") and hasattr(items, "__getitem__")
+    if not indexed or isinstance(items, str | bytes | Mapping):
+        raise UsageError(f"{name} must be a list, in the same order on every rank, not {type(items).__name__}")
+    # Names from a directory listing or a set come in another order on each host.
+    if isinstance(items, list | tuple) or (isinstance(items, np.ndarray) and items.dtype.kind in "OSUT"):
+        return fingerprint(_identity(item).encode(errors="backslashreplace") for item in items)
+    return len(items)
+
+
+def _identity(item: object, depth: int = 2) -> str:
+    """What surely is the same on every rank: names and integers, also at the start of a tuple like (name, offset)."""
+    if isinstance(item, str | os.PathLike):
+        return str(item)
+    if isinstance(item, bytes):
+        return repr(item[:4096])
+    if isinstance(item, int | np.integer):
+        return hex(item)
+    if isinstance(item, list | tuple) and depth:
+        return "\0".join(_identity(part, depth - 1) for part in item[:8])
+    return ""
+
+
+def check_functions(functions: int) -> None:
+    if not isinstance(functions, int | np.integer) or not 0 < functions < MAX_LABELS:
+        raise UsageError(f"functions must be the number of reduce functions, 1 or more, not {functions!r}")
+
+
+def paths_among(items: Sequence[object]) -> Iterator[PathLike]:
+    """The inputs that name files, which a report must not replace."""
+    for item in items if isinstance(items, list | tuple) else ():
+        if isinstance(item, str | os.PathLike) and os.path.isfile(item):
+            yield item

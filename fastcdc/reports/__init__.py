@@ -1,0 +1,1 @@
+"""A job's report: its fields, its table and its plots."""

@@ -1,0 +1,1 @@
+"""The sort: one pipeline from a source, through a record format, to a sink."""

@@ -1,0 +1,1 @@
+"""The ways in which a round's packets travel: unicast, serial and multicast."""

@@ -1,0 +1,70 @@
+"""Packets as MPI messages: a copy for each receiver, all packets for one peer in one stream."""
+
+import itertools
+
+import numpy as np
+
+from fastcdc._types import Ints
+from fastcdc.net.network import Network, Tag
+from fastcdc.transports.interface import Delivery, Transport
+from fastcdc.transports.streams import Stream, Streams, Transfer
+
+
+class UnicastTransport(Transport):
+    def __init__(self, net: Network, members: Ints, *, one_host: bool) -> None:
+        super().__init__()
+        found = links(members, net.rank, net.size)
+        self._peers = [peer for peer, _, _ in found]
+        # The cells of all peers in a row, so that a round takes a few array operations and not a few for each peer.
+        cells = [rows * members.shape[1] + columns for _, rows, columns in found]
+        self._cells = np.concatenate([np.empty(0, np.int64), *cells])
+        self._rows = self._cells // members.shape[1]
+        self._edges = np.cumsum([0, *map(len, cells)])
+        self._streams = Streams(net, Tag.PACKETS, one_host=one_host)
+        self._active: list[tuple[Delivery, Transfer, Transfer]] = []
+        if not one_host:
+            # MPI connects two ranks at their first message, which would hold up the first round.
+            greetings = [net.receive(peer, Tag.PACKETS, bytearray()) for peer in self._peers]
+            net.wait(greetings + [net.send(peer, Tag.PACKETS, b"") for peer in self._peers])
+
+    def start(self, delivery: Delivery) -> None:
+        offsets, needed = delivery.out_offsets[self._rows], delivery.needed.take(self._cells)
+        starts = delivery.in_offsets.take(self._cells[self._edges[:-1]])
+        ends = starts + np.add.reduceat(delivery.wanted.take(self._cells), self._edges[:-1])
+        incoming = [
+            (peer, delivery.inbox[start:end])
+            for peer, start, end in zip(self._peers, starts.tolist(), ends.tolist(), strict=True)
+        ]
+        outgoing = [
+            Stream(peer, offsets[first:end], needed[first:end])
+            for peer, (first, end) in zip(self._peers, itertools.pairwise(self._edges.tolist()), strict=True)
+        ]
+        self.bytes_sent += int(needed.sum())
+        self._active.append((delivery, self._streams.receive(incoming), self._streams.send(delivery.outbox, outgoing)))
+
+    def advance(self) -> bool:
+        if not self._streams.advance():
+            return False
+        self.slack = self._streams.slack
+        for delivery, received, sent in self._active:
+            delivery.done = received.done and sent.done
+        self._active = [entry for entry in self._active if not entry[0].done]
+        return True
+
+
+def distinct(values: Ints) -> list[int]:
+    """In order. Plain `np.unique` imports numpy.ma, which would cost every rank 30 ms."""
+    return sorted(set(values.ravel().tolist()))
+
+
+def links(members: Ints, rank: int, size: int) -> list[tuple[int, Ints, Ints]]:
+    """Each peer with the rows and columns where it stands in `members`, from the next rank on."""
+    distance = ((members - rank) % size).ravel()
+    order = np.argsort(distance, kind="stable")
+    steps, starts = np.unique(distance[order], return_index=True)
+    cells = np.split(order, starts[1:])
+    return [
+        ((rank + int(step)) % size, *np.divmod(own, members.shape[1]))
+        for step, own in zip(steps, cells, strict=False)
+        if step
+    ]

@@ -1,0 +1,143 @@
+"""The transports over MPI: parallel and serial, on one host and as if on many."""
+
+import json
+
+import numpy as np
+import pytest
+from helpers import on_threads, run_python
+from traffic import checked_exchange
+
+from fastcdc import FastcdcError, UsageError
+from fastcdc.kernels import xor
+from fastcdc.net.host import Host
+from fastcdc.net.local import LocalNetwork
+from fastcdc.net.network import Tag
+from fastcdc.transports import serial, streams
+from fastcdc.transports.interface import TransportOptions
+from fastcdc.transports.multicast.opening import open_multicast
+
+CASES = [("uncoded", 1, 1), ("uncoded", 5, 1), ("replicated", 6, 2), ("resolvable", 8, 4), ("resolvable", 9, 3)]
+CASES += [("subsets", 6, 3), ("subsets", 4, 3)]
+MIXED = [0, 0, 1, 31, 5000, 150_000]
+
+
+@pytest.fixture
+def many_hosts(monkeypatch):
+    monkeypatch.setattr("fastcdc.engine.context.survey", lambda net: Host(1, 1, alone=False))
+
+
+def run(scheme, ranks, replication, sizes=MIXED, rounds=4, **options):
+    return on_threads(ranks, lambda comm: checked_exchange(comm, scheme, replication, sizes, rounds, **options))[0][1]
+
+
+@pytest.mark.parametrize("schedule", ["parallel", "serial"])
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_every_chunk_arrives(many_hosts, case, schedule):
+    assert run(*case, schedule=schedule)["transport"] == "mpi"
+
+
+@pytest.mark.parametrize("case", CASES[1:], ids=str)
+def test_a_relayed_packet_crosses_one_link_for_each_receiver(case):
+    report = run(*case, sizes=[600], schedule="serial")
+    assert report["bytes_sent"] / report["data_bytes"] == pytest.approx(1 - case[2] / case[1])
+
+
+def test_serial_senders_take_turns_and_wait_for_their_packets_to_arrive(monkeypatch):
+    log, send = [], LocalNetwork.send
+
+    def logged(net, peer, tag, data, **options):
+        if tag >= Tag.RELAY:
+            # In the one group of all ranks, the hop tells whose packet this is.
+            log.append((net.rank - (tag - Tag.RELAY)) % net.size)
+        return send(net, peer, tag, data, **options)
+
+    monkeypatch.setattr(LocalNetwork, "send", logged)
+    run("subsets", 4, 3, sizes=[4_000_000], rounds=2, schedule="serial")
+    turns = [sender for sender, before in zip(log, [None, *log], strict=False) if sender != before]
+    assert turns == [0, 1, 2, 3] * 2
+    assert len(log) > 8 * 3 * 10, "packets are relayed in segments"
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("schedule", ["parallel", "serial"])
+def test_under_mpi(schedule):
+    job = {"scheme": "subsets", "replication": 2, "sizes": [0, 9, 3_000_000], "rounds": 4, "schedule": schedule}
+    report = json.loads(run_python("-m", "traffic", json.dumps(job), ranks=4).stdout)
+    assert report["bytes_sent"] > report["packet_bytes"] > 0
+
+
+def test_one_host_uses_mpi_and_says_so(capsys):
+    assert run("resolvable", 6, 3, transport="multicast")["transport"] == "mpi"
+    assert capsys.readouterr().err.count("not using multicast: all ranks are on one host") == 1
+
+
+def test_pairs_use_mpi(many_hosts, monkeypatch):
+    monkeypatch.delattr("fastcdc.transports.multicast.opening.open_multicast")
+    assert run("uncoded", 4, 1, transport="multicast")["transport"] == "mpi"
+
+
+def test_ranks_with_different_multicast_protocols_stop(monkeypatch):
+    versions = [1, 2]
+    monkeypatch.setattr(LocalNetwork, "allgather", lambda _net, value: [(version, value[1]) for version in versions])
+    with pytest.raises(FastcdcError, match="different versions"):
+        on_threads(1, lambda net: open_multicast(net, np.array([[0, 1, 2]]), None, None, None))
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_cutting_a_stream_keeps_its_bytes(seed):
+    rng = np.random.default_rng(seed)
+    source, sizes = rng.integers(0, 256, 200, np.uint8), rng.choice([0, 0, 1, 7, 8, 90], rng.integers(0, 12))
+    offsets, step = rng.integers(0, 100, len(sizes)), int(rng.choice([1, 7, 8, 100, 5000]))
+    whole = b"".join(source[at : at + size].tobytes() for at, size in zip(offsets, sizes, strict=True))
+    expected = [whole[start : start + step] for start in range(0, len(whole), step)]
+    assert list(map(bytes, xor.messages(source, offsets, sizes, step))) == expected
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_relayed_segments_follow_each_peer_s_bytes(seed):
+    rng = np.random.default_rng(seed)
+    source, sizes = rng.integers(0, 256, 200, np.uint8), rng.choice([0, 0, 1, 7, 8, 20], rng.integers(0, 12))
+    offsets, peers, step = rng.integers(0, 100, len(sizes)), rng.integers(0, 3, len(sizes)), int(rng.choice([1, 8, 99]))
+    stream = [(peer, source[at + n]) for peer, at, size in zip(peers, offsets, sizes, strict=True) for n in range(size)]
+    expected = []
+    for peer in range(3):
+        own = [place for place, (to, _) in enumerate(stream) if to == peer]
+        for places in (own[first : first + step] for first in range(0, len(own), step)):
+            expected.append((places[0], places[-1] + 1, peer, len(places), bytes(stream[at][1] for at in places)))
+    found = serial._segments(peers, offsets, sizes, step)
+    assert [(*segment[:4], bytes(segment.pack(source))) for segment in found] == expected
+
+
+@pytest.mark.parametrize(("lag", "targets"), [(0, 1), (-(10**9), 1), (10**9, 2)])
+@pytest.mark.parametrize("rate", [1e6, 12.5e6, 1e10])
+def test_the_window_holds_what_the_link_carries_in_the_target_delay(rate, lag, targets):
+    window = streams.Window(10_000)
+    for _ in range(5000):
+        window.confirm(10_000, window.size / rate, lag)
+    assert window.size == pytest.approx(min(rate * targets * streams.TARGET_DELAY, streams.MAX_WINDOW), rel=0.05)
+
+
+def test_the_window_settles_though_delays_come_late():
+    window, rate = streams.Window(63_000), 12.5e6
+    settled = rate * streams.TARGET_DELAY
+    # A confirmation waits behind the peer's data too, and so tells of the queue two windows ago.
+    sizes = [window.size] * round(2 * settled / 63_000)
+    for step in range(1000):
+        window.confirm(63_000, sizes[step] / rate)
+        sizes.append(window.size)
+    assert sizes[-200:] == pytest.approx([settled] * 200, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"transport": "udp"},
+        {"schedule": "x"},
+        {"rate": "fast"},
+        {"rate": 0},
+        {"transport": "multicast", "schedule": "serial"},
+    ],
+)
+def test_wrong_options_are_refused(options):
+    with pytest.raises(UsageError):
+        TransportOptions(**options)
