@@ -1,4 +1,4 @@
-"""What all commands share: one message from one rank, exit statuses, signals and common flags."""
+"""What all commands share: one message from one rank, exit statuses and signals."""
 
 import argparse
 import atexit
@@ -29,49 +29,6 @@ class Parser(argparse.ArgumentParser):
     def print_help(self, file: Any = None) -> None:
         if is_speaker():
             super().print_help(file)
-
-    def add_layout_flags(self) -> None:
-        group = self.add_argument_group("records")
-        add = group.add_argument
-        add("--record-size", type=int, metavar="N", help="bytes (default: 100, or the width of text lines)")
-        add(
-            "--key-size",
-            type=int,
-            metavar="N",
-            help="bytes, compared unsigned (default: 10, or all of a shorter record)",
-        )
-        add("--key-offset", type=int, metavar="N", help="bytes before the key (default: 0)")
-
-    def add_scheme_flags(self) -> None:
-        add = self.add_argument_group("coding").add_argument
-        add("--coded", action="store_true", help="code the shuffle, with a scheme that suits the ranks")
-        add("-r", "--replication", type=int, metavar="R", help="map each file on R ranks")
-        add("--scheme", choices=("uncoded", "replicated", "resolvable", "subsets"))
-
-    def add_transport_flags(self) -> None:
-        add = self.add_argument_group("network").add_argument
-        add(
-            "--transport",
-            choices=("mpi", "multicast"),
-            default="mpi",
-            help="for coded packets (default: mpi)",
-        )
-        add("--rate", help="the link's rate, like 100mbit, to pace multicast (default: measured)")
-        add(
-            "--interface",
-            metavar="NAME",
-            help="for multicast (default: the one that leads to the other hosts)",
-        )
-        add(
-            "--schedule",
-            choices=("parallel", "serial"),
-            default="parallel",
-            help="serial: one sender at a time",
-        )
-
-    def add_work_flags(self) -> None:
-        self.add_argument("--threads", type=int, metavar="N", help="per rank (default: its share of the cores)")
-        self.add_argument("--quiet", action="store_true", help="no notes and no progress")
 
 
 def is_speaker() -> bool:

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from fastcdc._cli import Parser, run
+from fastcdc._flags import add_layout_flags, add_scheme_flags
 
 
 def _place(arguments: argparse.Namespace) -> None:
@@ -25,8 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--overwrite", action="store_true", help="replace an earlier output, once the new one is complete")
     add("--no-sync", dest="sync", action="store_false", help="don't wait for the data to reach the disk")
     add("--quiet", action="store_true", help="no notes and no progress")
-    parser.add_scheme_flags()
-    parser.add_layout_flags()
+    add_scheme_flags(parser)
+    add_layout_flags(parser)
     return run(parser, _place, argv)
 
 

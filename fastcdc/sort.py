@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from fastcdc._cli import Parser, run
+from fastcdc._flags import add_layout_flags, add_scheme_flags, add_transport_flags, add_work_flags
 
 
 def _sort(arguments: argparse.Namespace) -> None:
@@ -28,10 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--memory", metavar="SIZE", help="per rank, like 512M (default: its share of the free memory)")
     add("--tmp", metavar="DIR", help="for what doesn't fit in memory (default: beside OUTPUT)")
     add("--report", metavar="FILE.json", help="write the times, the load and the partitions' sizes")
-    parser.add_work_flags()
-    parser.add_scheme_flags()
-    parser.add_transport_flags()
-    parser.add_layout_flags()
+    add_work_flags(parser)
+    add_scheme_flags(parser)
+    add_transport_flags(parser)
+    add_layout_flags(parser)
     return run(parser, _sort, argv)
 
 

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Sequence
 
 from fastcdc._cli import Parser, run
+from fastcdc._flags import add_scheme_flags, add_work_flags
 
 
 def _generate(arguments: argparse.Namespace) -> None:
@@ -30,8 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--single-file", action="store_true", help="make OUTPUT one file")
     add("--overwrite", action="store_true", help="replace an earlier output, once the new one is complete")
     add("--no-sync", dest="sync", action="store_false", help="don't wait for the data to reach the disk")
-    parser.add_work_flags()
-    parser.add_scheme_flags()
+    add_work_flags(parser)
+    add_scheme_flags(parser)
     return run(parser, _generate, argv)
 
 

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from fastcdc._cli import Parser, run, show
+from fastcdc._flags import add_layout_flags, add_work_flags
 
 
 def _validate(arguments: argparse.Namespace) -> int:
@@ -23,8 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     add = parser.add_argument
     add("path", metavar="PATH", nargs="?", default="tera-out", help="a file or a directory (default: tera-out)")
     add("--input", metavar="PATH", help="also compare count and checksum with this unsorted input")
-    parser.add_work_flags()
-    parser.add_layout_flags()
+    add_work_flags(parser)
+    add_layout_flags(parser)
     return run(parser, _validate, argv)
 
 

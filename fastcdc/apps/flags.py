@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from fastcdc._cli import Parser
+from fastcdc._flags import add_transport_flags, add_work_flags
 
 
 class JobParser(Parser):
@@ -15,8 +16,8 @@ class JobParser(Parser):
 def add_job_flags(parser: Parser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier output, once the new is complete")
     parser.add_argument("--report", metavar="FILE.json", help="save the phase times and loads")
-    parser.add_work_flags()
+    add_work_flags(parser)
     add = parser.add_argument_group("coding").add_argument
     add("--coded", action="store_true", help="shuffle by CAMR, not by the paper's uncoded baseline")
     add("-k", "-r", type=int, metavar="N", help="batches of each job; divides the ranks (default: suits the jobs)")
-    parser.add_transport_flags()
+    add_transport_flags(parser)

@@ -1,0 +1,45 @@
+"""The flags that several commands share. Imports nothing heavy."""
+
+import argparse
+from typing import Any
+
+
+class _Once(argparse.Action):
+    """argparse would keep the last of several values, and drop a key that the user meant to sort by."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, value: Any, flag: str | None = None
+    ) -> None:
+        if getattr(namespace, self.dest) not in (None, value):
+            parser.error(f"{flag} is given twice, and takes one value; keep one")
+        setattr(namespace, self.dest, value)
+
+
+def add_layout_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("records").add_argument
+    for flag, meaning in (
+        ("--record-size", "bytes (default: 100, or the width of text lines)"),
+        ("--key-size", "bytes, compared unsigned (default: 10, or all of a shorter record)"),
+        ("--key-offset", "bytes before the key (default: 0)"),
+    ):
+        add(flag, type=int, action=_Once, metavar="N", help=meaning)
+
+
+def add_scheme_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("coding").add_argument
+    add("--coded", action="store_true", help="code the shuffle, with a scheme that suits the ranks")
+    add("-r", "--replication", type=int, metavar="R", help="map each file on R ranks")
+    add("--scheme", choices=("uncoded", "replicated", "resolvable", "subsets"), help="(default: uncoded)")
+
+
+def add_transport_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("network").add_argument
+    add("--transport", choices=("mpi", "multicast"), default="mpi", help="for coded packets (default: mpi)")
+    add("--rate", help="the link's rate, like 100mbit, to pace multicast (default: measured)")
+    add("--interface", metavar="NAME", help="for multicast (default: the one that leads to the other hosts)")
+    add("--schedule", choices=("parallel", "serial"), default="parallel", help="serial: one sender at a time")
+
+
+def add_work_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--threads", type=int, metavar="N", help="per rank (default: its share of the cores)")
+    parser.add_argument("--quiet", action="store_true", help="no notes and no progress")
