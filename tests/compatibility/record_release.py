@@ -1,0 +1,85 @@
+"""Record a release: the data that it stores, the digests of its outputs, and its interface.
+
+The directory 0.1.0 was made from a built checkout of commit 9e533c7, here called RELEASE:
+
+    PYTHONPATH=RELEASE:RELEASE/tests python tests/compatibility/record_release.py tests/compatibility/0.1.0
+
+A record is never edited or made again to get a test to pass. A later release gets a directory of its own.
+"""
+
+import hashlib
+import json
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import released_jobs as jobs
+from released_interface import describe
+
+import fastcdc
+
+
+def record_placement(job, directory):
+    Path("in").write_bytes(job.input.rows().tobytes())
+    options = {**job.coding, **job.input.flags}
+    job.on_hosts(directory, lambda host, comm: fastcdc.place_dataset("in", host / "placed", comm=comm, **options))
+
+
+def record_generated_placement(job, directory):
+    count = job.input.records
+    job.on_hosts(directory, lambda host, comm: fastcdc.generate(count, host / "placed", comm=comm, **job.coding))
+
+
+def record_spread_output(job, directory):
+    directory.mkdir(parents=True)
+    jobs.sort(job, directory)
+    (directory / "in").unlink()
+
+
+def digests(parts):
+    return {part.name: [part.stat().st_size, hashlib.sha256(part.read_bytes()).hexdigest()] for part in parts}
+
+
+def output_digests():
+    outputs = {"sort": {}, "teragen": {}}
+    for name, job in jobs.SORTS.items():
+        os.mkdir(name)
+        spilled = jobs.sort(job, name)["counters"]["spilled_bytes"]
+        assert bool(spilled) == bool(job.memory), f"{name} spilled {spilled} bytes"
+        outputs["sort"][name] = digests(jobs.parts_of(name, "out"))
+    for name in jobs.TERAGENS:
+        jobs.teragen(name, name)
+        outputs["teragen"][name] = digests(sorted(Path(name).glob("part-*")))
+    return outputs
+
+
+def to_json(value, levels, indent=""):
+    """Gives each entry of the first `levels` levels one line."""
+    if not levels or not isinstance(value, dict):
+        return json.dumps(value)
+    inner = indent + " "
+    entries = (f"{inner}{json.dumps(key)}: {to_json(entry, levels - 1, inner)}" for key, entry in value.items())
+    return "{\n" + ",\n".join(entries) + f"\n{indent}}}"
+
+
+def record(directory):
+    (directory / "reports").mkdir(parents=True)
+    for name, job in jobs.PLACEMENTS.items():
+        record_placement(job, directory / "placements" / name)
+    record_generated_placement(jobs.GENERATED_PLACEMENT, directory / "placements" / "teragen")
+    for name, job in jobs.SPREAD_OUTPUTS.items():
+        record_spread_output(job, directory / "spread" / name)
+    for name in jobs.REPORTS:
+        shutil.copy(jobs.write_report(name), directory / "reports")
+    (directory / "digests.json").write_text(to_json(output_digests(), 3) + "\n")
+    (directory / "interface.json").write_text(to_json(describe(), 3) + "\n")
+
+
+if __name__ == "__main__":
+    target = Path(sys.argv[1]).resolve()
+    print(f"Recording fastcdc {fastcdc.__version__} from {Path(fastcdc.__file__).parent}")
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        record(target)
