@@ -1,4 +1,4 @@
-"""The four schemes. Each is pure data: who maps which file, which groups exist, what each member lacks."""
+"""The built-in schemes. Each is pure data: who maps which file, which groups exist, what each member lacks."""
 
 import itertools
 import math
@@ -9,25 +9,56 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from fastcdc._types import Ints
+from fastcdc.coding.catalog import BUILT_IN
+from fastcdc.coding.cuts import Cuts
 from fastcdc.coding.designs import ResolvableDesign
+from fastcdc.coding.flcd import Classes
+
+#: Pads a row of ranks or files on the right. As a member's lacked file, it means that the member only sends.
+NONE = -1
+
+_KINDS: dict[str, type["Scheme"]] = {}
 
 
 class Groups(NamedTuple):
-    """One rank's groups, a row each, in an order that all ranks share."""
+    """One rank's groups, a row each, in an order that all ranks share. There may be none."""
 
-    #: The ranks of each group, ascending.
+    #: The ranks of each group, ascending. Groups smaller than the scheme's largest are padded with NONE.
     members: Ints
-    #: For each member, the file that it lacks and all the other members map.
+    #: For each member, the file that it lacks and all the other members map, or NONE.
     lacked: Ints
+
+
+def scattered(numbers: Ints) -> Ints:
+    """A multiplicative hash, for taking turns: a file's own number repeats in step with the design."""
+    hashes: Ints = numbers * 2654435761 >> 16
+    return hashes
 
 
 @dataclass(frozen=True)
 class Scheme(ABC):
-    """Counts are closed formulas, instant at any size; tables cover one rank alone."""
+    """Who maps which file, and in which groups the ranks get the chunks that they lack.
 
+    Ranks may map different numbers of files, or none. A built-in scheme's counts are formulas, instant at any
+    size, and its tables cover one rank alone. The defaults here suit schemes that treat all ranks alike.
+    """
+
+    #: The class's name, in lower case.
     name: ClassVar[str]
+    #: False if the scheme is meant to send plain chunks, whatever its replication.
+    can_code: ClassVar[bool] = True
+    #: What `replications` asks of the ranks, for error messages.
+    needs: ClassVar[str] = ""
+    #: The replication if the user names none. None stands for the least load with a sensible number of files.
+    usual_replication: ClassVar[int | None] = None
+
     ranks: int
+    #: The most ranks that map one file.
     replication: int
+
+    def __init_subclass__(cls) -> None:
+        cls.name = cls.__name__.lower()
+        _KINDS[cls.name] = cls
 
     @classmethod
     @abstractmethod
@@ -40,7 +71,8 @@ class Scheme(ABC):
 
     @property
     @abstractmethod
-    def group_size(self) -> int: ...
+    def group_size(self) -> int:
+        """The members of the largest group; at least 2."""
 
     @abstractmethod
     def files_of(self, rank: int) -> Ints:
@@ -48,18 +80,28 @@ class Scheme(ABC):
 
     @abstractmethod
     def holders(self, files: Ints) -> Ints:
-        """For each file, the ranks that map it, ascending."""
+        """For each file, the ranks that map it, ascending, and padded with NONE to `replication` columns."""
 
     @abstractmethod
     def groups_of(self, rank: int) -> Groups: ...
 
+    def cuts_of(self, rank: int) -> Cuts | None:
+        """How the exchange should spread chunks over `groups_of(rank)`, if not one to a group."""
+        return None
+
+    @property
+    def is_coded(self) -> bool:
+        """Whether some packet serves more than one receiver."""
+        return self.group_size > 2
+
     @property
     def files_per_rank(self) -> int:
+        """The most that any rank maps."""
         return self.file_count * self.replication // self.ranks
 
     @property
     def groups_per_rank(self) -> int:
-        """Each group brings a rank one file's chunk."""
+        """The most that any rank is in."""
         return self.file_count - self.files_per_rank
 
     @property
@@ -67,9 +109,29 @@ class Scheme(ABC):
         return self.groups_per_rank * self.ranks // self.group_size
 
     @property
+    def mean_replication(self) -> float:
+        """The copies of the input that all ranks together store and map."""
+        return self.replication
+
+    @property
+    def peak_replication(self) -> int:
+        """How many even shares of the input (a share is 1 / ranks) the busiest rank maps, rounded up."""
+        return -(-self.files_per_rank * self.ranks // self.file_count)
+
+    @property
+    def group_mix(self) -> dict[tuple[int, int], int]:
+        """How many groups there are of each shape: (members, members that lack a chunk)."""
+        return {(self.group_size, self.group_size): self.group_count}
+
+    @property
     def load(self) -> float:
         """The share of the mapped data that is sent, each packet counted once."""
-        return (1 - self.replication / self.ranks) / (self.group_size - 1)
+        chunks = self.ranks * self.file_count
+        # A group sends its chunks' sum over (members - 1), but no less than one chunk.
+        return math.fsum(
+            count * max(lacking, members - 1) / ((members - 1) * chunks)
+            for (members, lacking), count in self.group_mix.items()
+        )
 
     def file_starts(self, files: Ints, items: int) -> Ints:
         """Where files begin when `items` are cut into equal runs. File `file_count` begins at the end."""
@@ -80,10 +142,14 @@ class Scheme(ABC):
     def lead_files(self, rank: int) -> Ints:
         """The files for which `rank` does what only one holder should. Every file has one such rank."""
         files = self.files_of(rank)
-        # A multiplicative hash: the file number itself repeats in step with the design.
-        turn = (files * 2654435761 >> 16) % self.replication
-        led: Ints = files[self.holders(files)[np.arange(len(files)), turn] == rank]
+        holders = self.holders(files)
+        turn = scattered(files) % (holders != NONE).sum(axis=1)
+        led: Ints = files[holders[np.arange(len(files)), turn] == rank]
         return led
+
+    def describe(self) -> dict[str, object]:
+        """As JSON fields, which `scheme_from_description` reads back."""
+        return {"scheme": self.name, "ranks": self.ranks, "replication": self.replication}
 
     def __str__(self) -> str:
         return self.name if self.name == "uncoded" else f"{self.name} r={self.replication}"
@@ -92,7 +158,7 @@ class Scheme(ABC):
 class Subsets(Scheme):
     """Li, Maddah-Ali, Yu and Avestimehr: a file for each r ranks, a group for each r + 1."""
 
-    name = "subsets"
+    usual_replication = 2
 
     @classmethod
     def replications(cls, ranks: int) -> list[int]:
@@ -147,7 +213,7 @@ class Subsets(Scheme):
 class Uncoded(Subsets):
     """Plain TeraSort: each rank maps one file, and each pair of ranks swaps two chunks."""
 
-    name = "uncoded"
+    can_code = False
 
     @classmethod
     def replications(cls, ranks: int) -> list[int]:
@@ -157,7 +223,7 @@ class Uncoded(Subsets):
 class Resolvable(Scheme):
     """Konstantinidis and Ramamoorthy: files are the points of a resolvable design, ranks its blocks."""
 
-    name = "resolvable"
+    needs = "ranks = r*q, with r and q at least 2"
 
     @classmethod
     def replications(cls, ranks: int) -> list[int]:
@@ -188,7 +254,7 @@ class Resolvable(Scheme):
 class Replicated(Resolvable):
     """The resolvable placement without XOR: the ranks of a parallel class swap chunks in pairs."""
 
-    name = "replicated"
+    can_code = False
 
     @property
     def group_size(self) -> int:
@@ -206,4 +272,102 @@ class Replicated(Resolvable):
         return Groups(members, np.column_stack([blocks[high - first].ravel(), blocks[low - first].ravel()]))
 
 
-SCHEMES: dict[str, type[Scheme]] = {kind.name: kind for kind in (Uncoded, Replicated, Resolvable, Subsets)}
+class Flcd(Scheme):
+    """Woolsey, Wang, Chen and Ji: like the resolvable design, but its classes of ranks may differ in size."""
+
+    needs = "at least 2r ranks, with r at least 2"
+
+    @classmethod
+    def replications(cls, ranks: int) -> list[int]:
+        return list(range(2, ranks // 2 + 1))
+
+    @property
+    def classes(self) -> Classes:
+        return Classes(self.ranks, self.replication)
+
+    @property
+    def is_shortened(self) -> bool:
+        """Whether only the words whose sum is 0 modulo the largest class's size are files, rather than all.
+
+        The full form sends less only where classes are small and unequal. Placements rely on this rule, so it
+        must never change.
+        """
+        classes = self.classes
+        return not (classes.larger and classes.count > 2 and classes.smallest <= 4 and classes.word_count <= 4096)
+
+    @property
+    def file_count(self) -> int:
+        return self.classes.word_count // (self.classes.largest if self.is_shortened else 1)
+
+    @property
+    def group_size(self) -> int:
+        return self.replication
+
+    @property
+    def files_per_rank(self) -> int:
+        return self.file_count // self.classes.smallest
+
+    @property
+    def _groups_per_word(self) -> int:
+        """In the full form, a word's members lack `smallest` chunks or one fewer, cut into this many parts."""
+        return 2 * self.classes.smallest - 2
+
+    @property
+    def groups_per_rank(self) -> int:
+        if self.is_shortened:
+            return self.files_per_rank * (self.classes.largest - 1)
+        return self.files_per_rank * self._groups_per_word
+
+    @property
+    def group_count(self) -> int:
+        return self.file_count * (self.classes.largest - 1 if self.is_shortened else self._groups_per_word)
+
+    @property
+    def group_mix(self) -> dict[tuple[int, int], int]:
+        return self.classes.shortened_group_mix() if self.is_shortened else super().group_mix
+
+    @property
+    def load(self) -> float:
+        if self.is_shortened:
+            return super().load
+        return max(self.classes.smallest, (self.ranks - self.replication) / (self.replication - 1)) / self.ranks
+
+    def files_of(self, rank: int) -> Ints:
+        classes = self.classes
+        words = classes.words_with(rank)
+        if self.is_shortened:
+            words = words[words.sum(axis=1) % classes.largest == 0]
+        # The sum settles a shortened file's first symbol, so its number leaves that out.
+        return np.sort(words @ classes.weights % self.file_count)
+
+    def holders(self, files: Ints) -> Ints:
+        classes = self.classes
+        words = classes.words(files)
+        if self.is_shortened:
+            words[:, 0] = -words[:, 1:].sum(axis=1) % classes.largest
+        return words + classes.first_ranks
+
+    def groups_of(self, rank: int) -> Groups:
+        """A member lacks the files that differ from the group's word at its position alone."""
+        classes = self.classes
+        words = classes.words_with(rank)
+        if cuts := self.cuts_of(rank):
+            # A member's first chunk is from the file of the next rank in its class, and so on round the class.
+            is_listed = cuts.begin == 0
+            steps, is_lacking = (np.tile(table, (len(words), 1)) for table in (is_listed.cumsum(axis=0), is_listed))
+            words = np.repeat(words, len(is_listed), axis=0)
+            symbols = (words + steps) % classes.sizes
+        else:
+            words = words[words.sum(axis=1) % classes.largest != 0]
+            symbols = (words - words.sum(axis=1, keepdims=True)) % classes.largest
+            is_lacking = symbols < classes.sizes
+        files = ((words @ classes.weights)[:, None] + (symbols - words) * classes.weights) % self.file_count
+        return Groups(words + classes.first_ranks, np.where(is_lacking, files, NONE))
+
+    def cuts_of(self, rank: int) -> Cuts | None:
+        if self.is_shortened:
+            return None
+        return Cuts.evenly((self.classes.sizes - 1).tolist(), self.classes.position_of(rank))
+
+
+SCHEMES: dict[str, type[Scheme]] = {name: _KINDS[name] for name in BUILT_IN}
