@@ -5,12 +5,33 @@ its packet is long. Equal chunks give the paper's equal pieces. For unequal chun
 every packet to the longest; here a member that lacks more sends less, and the packets add up to
 max(largest chunk, all chunks / (g - 1)), which no exchange of this kind can beat.
 
-Tables have a row for each group and a column for each member.
+Tables have a row for each group and a column for each member. Where groups differ in size, the rows of the
+smaller ones are padded on the right: with NOBODY in the table of members, and with 0 in the others.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastcdc._types import Ints
+
+NOBODY = -1
+
+
+class Groups:
+    """One rank's groups, and its place in each. A row of `members` is a group's ranks, in ascending order."""
+
+    def __init__(self, members: Ints, rank: int) -> None:
+        self.members = members
+        self.present = members != NOBODY
+        self.others = self.present & (members != rank)
+        self.member_counts: Ints = self.present.sum(axis=1)
+        #: Whether any packet is the XOR of several pieces. In a pair, a packet is simply the other's chunk.
+        self.coded = bool(self.present[:, 2:].any())
+        self.rows = np.arange(len(members))
+        #: For each group, the column of this rank and those of its neighbours. The first member follows the last.
+        self.own: Ints = np.nonzero(members == rank)[1].copy()
+        self.previous: Ints = (self.own - 1) % self.member_counts
+        self.following: Ints = (self.own + 1) % self.member_counts
 
 
 def starts_of(sizes: Ints) -> Ints:
@@ -19,11 +40,15 @@ def starts_of(sizes: Ints) -> Ints:
     return starts
 
 
-def packet_lengths(sizes: Ints) -> Ints:
-    """The length of each member's packet, given the size of the chunk that each lacks."""
-    total = np.maximum(sizes.max(axis=1), -(-sizes.sum(axis=1) // (sizes.shape[1] - 1)))[:, None]
+def packet_lengths(sizes: Ints, present: NDArray[np.bool_] | None = None) -> Ints:
+    """The length of each member's packet, given the size of the chunk that each lacks.
+
+    In a padded table, `present` marks the cells that have a member.
+    """
+    member_counts = sizes.shape[1] if present is None else present.sum(axis=1)
+    total = np.maximum(sizes.max(axis=1), -(-sizes.sum(axis=1) // (member_counts - 1)))[:, None]
     # The others' packets must cover a member's chunk, which limits its own.
-    limits = total - sizes
+    limits = total - sizes if present is None else (total - sizes) * present
     lengths = (limits * (total / np.maximum(limits.sum(axis=1, keepdims=True), 1))).astype(np.int64)
     room = limits - lengths
     rounded_off = total - lengths.sum(axis=1, keepdims=True)

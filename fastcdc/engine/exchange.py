@@ -4,6 +4,8 @@ Work goes in rounds, several in flight at once. Worker threads produce, encode, 
 the main thread only moves messages.
 """
 
+import contextlib
+import time
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -11,16 +13,19 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from fastcdc._types import Bytes, Ints
-from fastcdc.coding.pieces import packet_lengths, piece_sizes, starts_of
+from fastcdc.coding.pieces import Groups, packet_lengths, piece_sizes, starts_of
 from fastcdc.engine.buffers import Buffer
+from fastcdc.engine.chunk_sizes import SizeMessages
 from fastcdc.engine.context import Context
 from fastcdc.kernels import xor
-from fastcdc.net.network import Backoff, Tag
+from fastcdc.net.network import Backoff
 from fastcdc.transports.choice import open_transport
 from fastcdc.transports.interface import Delivery, TransportOptions
 
 #: Rounds in flight: one being produced, one on the network, one being consumed.
 DEPTH = 3
+#: Seconds that a rank which got a message of the wrong length waits for another rank to name the cause.
+_DIAGNOSIS_SECONDS = 2.0
 
 
 class Chunks(NamedTuple):
@@ -32,7 +37,7 @@ class Chunks(NamedTuple):
 
 
 #: Given a round and a buffer of its own: the chunk that each member of each group lacks, in tables shaped
-#: like `members`. All holders of a chunk must give the same bytes. This rank's own column is ignored.
+#: like `members`. All holders of a chunk must give the same bytes. This rank's own column and the padding are ignored.
 Produce: TypeAlias = Callable[[int, Buffer], Chunks]
 #: Given a round and the chunk that this rank lacked in each group. The round's buffers, the producer's
 #: too, stay valid until it returns.
@@ -68,18 +73,16 @@ def exchange(
     depth: int = DEPTH,
     forecast: Forecast | None = None,
 ) -> None:
-    """Collective. `members` lists this rank's groups, all of one size, in an order that all ranks share.
+    """Collective. `members` lists this rank's groups, if it has any, in an order that all ranks share.
+
+    A row has a group's two or more ranks in ascending order, padded on the right with -1. Tables may differ in width
+    from rank to rank. A member whose chunk is empty only sends. Raises ReplicasDiffer if two holders of a chunk give
+    different sizes for it.
 
     `produce` and `consume` run on worker threads, for different rounds at once and in any order. If all ranks
     give a `forecast`, they allocate first, so that nobody's page faults leave the links idle.
     """
     _Exchange(context, members, produce, consume, options).run(rounds, depth, forecast)
-
-
-def _rows_by_peer(peers: Ints) -> list[tuple[int, Ints]]:
-    order = np.argsort(peers, kind="stable")
-    ranks, starts = np.unique(peers[order], return_index=True)
-    return list(zip(ranks.tolist(), np.split(order, starts[1:]), strict=False))
 
 
 class _Exchange:
@@ -88,15 +91,10 @@ class _Exchange:
     ) -> None:
         self._context, self._produce, self._consume = context, produce, consume
         with context.meter.phase("codegen"):
-            width = members.shape[1]
-            self._rows = np.arange(len(members))
-            self._own = np.argmax(members == context.net.rank, axis=1)
-            self._others = members != context.net.rank
-            self._coded = width > 2
-            # A member can't know the size of the chunk that it lacks, so the next member tells it.
-            self._previous = (self._own - 1) % width
-            self._listeners = _rows_by_peer(members[self._rows, self._previous])
-            self._tellers = _rows_by_peer(members[self._rows, (self._own + 1) % width])
+            members = members if len(members) else np.empty((0, 2), np.int64)
+            self._groups = Groups(members, context.net.rank)
+            self._padded = not self._groups.present.all()
+            self._sizes = SizeMessages(context.net, self._groups)
             self._by_sender = np.argsort(members, axis=None, kind="stable")
             self._transport = open_transport(context.net, members, options, context.host, context.console)
         self._next_to_tell = self._next_to_send = 0
@@ -110,10 +108,8 @@ class _Exchange:
         waiting = {lane: next(lane) for lane in lanes}
         backoff = Backoff()
         while waiting:
-            busy = stepped = False
-            while context.net.progress():
-                busy = True
-            busy |= transport.advance()
+            stepped = False
+            busy = self._progress() | transport.advance()
             for lane, ready in list(waiting.items()):
                 if ready():
                     stepped = True
@@ -131,44 +127,53 @@ class _Exchange:
         context.meter.counters.update(transport.counters)
         context.meter.transports.add(transport.name)
 
+    def _progress(self) -> bool:
+        net, busy = self._context.net, False
+        try:
+            while net.progress():
+                busy = True
+        except Exception:
+            # A sender may have other chunk sizes than this rank. Two members of that group will then find that
+            # they disagree, and their error says more than MPI's.
+            deadline = time.monotonic() + _DIAGNOSIS_SECONDS
+            while time.monotonic() < deadline:
+                time.sleep(Backoff.LONGEST)
+                with contextlib.suppress(Exception):
+                    net.progress()
+            raise
+        return busy
+
     def _allocate(self, slots: list[_Slot], forecast: Forecast) -> None:
         for slot in slots:
             slot.source.take(forecast.taken, forecast.produced)
             slot.inbox.take(forecast.received)
-            if self._coded:
-                slot.outbox.take(forecast.received // (self._others.shape[1] - 1))
+            if self._groups.coded:
+                slot.outbox.take(int(forecast.received / (self._groups.member_counts.mean() - 1)))
                 slot.decoded.take(forecast.received)
         self._context.net.barrier()
 
     def _lane(self, rounds: range, slot: _Slot) -> _Steps:
         """Rounds that take turns with one set of buffers."""
-        if self._coded:
+        if self._groups.coded:
             # Otherwise the first rounds' encoding would queue behind the producing of later ones.
             yield lambda: self._next_to_send > rounds[0] - self._context.workers.threads
         for index in rounds:
             yield from self._round(index, slot)
 
     def _round(self, index: int, slot: _Slot) -> _Steps:
-        net, workers, meter = self._context.net, self._context.workers, self._context.meter
+        groups, workers, meter = self._groups, self._context.workers, self._context.meter
         produced = workers.submit(lambda: self._produce(index, slot.source), index)
         yield lambda: produced.done and self._next_to_tell == index
 
         source, offsets, sizes = produced.result
-        sizes = sizes.copy()
-        told = sizes[self._rows, self._previous]
-        heard = [np.empty(len(rows), np.int64) for _, rows in self._tellers]
-        requests = [
-            net.receive(peer, Tag.SIZES, into.view(np.uint8))
-            for (peer, _), into in zip(self._tellers, heard, strict=True)
-        ]
-        requests += [net.send(peer, Tag.SIZES, told[rows].view(np.uint8)) for peer, rows in self._listeners]
+        shape = groups.members.shape
+        pending = self._sizes.start(sizes.reshape(shape))
         self._next_to_tell += 1
-        yield lambda: all(request.done for request in requests)
+        yield pending.arrived
 
-        for (_, rows), values in zip(self._tellers, heard, strict=True):
-            sizes[rows, self._own[rows]] = values
-        chunks = Chunks(source, np.ascontiguousarray(offsets), sizes)
-        if self._coded:
+        offsets = np.ascontiguousarray(offsets * groups.present if self._padded else offsets).reshape(shape)
+        chunks = Chunks(source, offsets, self._sizes.finish(pending))
+        if groups.coded:
             # Encoding goes first, since it is what keeps the links busy.
             encoded = workers.submit(lambda: self._encode(chunks, slot), -1)
             yield lambda: encoded.done and self._next_to_send == index
@@ -177,7 +182,7 @@ class _Exchange:
             yield lambda: self._next_to_send == index
             delivery = self._address(chunks, slot)
 
-        meter.packet_bytes += int(delivery.lengths[self._rows, self._own].sum())
+        meter.packet_bytes += int(delivery.lengths[groups.rows, groups.own].sum())
         with meter.phase("shuffle"):
             self._transport.start(delivery)
             self._next_to_send += 1
@@ -188,21 +193,23 @@ class _Exchange:
 
     def _address(self, chunks: Chunks, slot: _Slot) -> Delivery:
         """In a pair, the XOR of one term is that term, and is sent from where it lies."""
-        lengths = chunks.sizes[:, ::-1].copy()
-        needed, wanted = chunks.sizes * self._others, lengths * self._others
-        return self._delivery(lengths, chunks.data, chunks.offsets[self._rows, self._previous], needed, wanted, slot)
+        groups = self._groups
+        lengths = np.zeros_like(chunks.sizes)
+        lengths[:, :2] = chunks.sizes[:, 1::-1]
+        needed, wanted = chunks.sizes * groups.others, lengths * groups.others
+        return self._delivery(lengths, chunks.data, chunks.offsets[groups.rows, groups.previous], needed, wanted, slot)
 
     def _encode(self, chunks: Chunks, slot: _Slot) -> Delivery:
-        meter = self._context.meter
+        groups, meter = self._groups, self._context.meter
         with meter.phase("encode"):
-            lengths = packet_lengths(chunks.sizes)
-            own_lengths = lengths[self._rows, self._own]
-            needed, wanted = piece_sizes(chunks.sizes, lengths, self._own)
+            lengths = packet_lengths(chunks.sizes, groups.present if self._padded else None)
+            own_lengths = lengths[groups.rows, groups.own]
+            needed, wanted = piece_sizes(chunks.sizes, lengths, groups.own)
             if self._transport.relays:
-                wanted = lengths * self._others
+                wanted = lengths * groups.others
         outbox = slot.outbox.take(int(own_lengths.sum()))
         with meter.phase("encode"):
-            xor.encode(*chunks, lengths, self._own, outbox)
+            xor.encode(*chunks, lengths, groups.own, outbox)
         return self._delivery(lengths, outbox, starts_of(own_lengths), needed, wanted, slot)
 
     def _delivery(
@@ -213,10 +220,11 @@ class _Exchange:
         return Delivery(lengths, outbox, out_offsets, needed, slot.inbox.take(int(wanted.sum())), in_offsets, wanted)
 
     def _decode(self, chunks: Chunks, delivery: Delivery, slot: _Slot) -> Chunks:
-        sizes = chunks.sizes[self._rows, self._own]
-        if not self._coded:
-            return Chunks(delivery.inbox, delivery.in_offsets[self._rows, self._previous], sizes)
+        groups = self._groups
+        sizes = chunks.sizes[groups.rows, groups.own]
+        if not groups.coded:
+            return Chunks(delivery.inbox, delivery.in_offsets[groups.rows, groups.previous], sizes)
         decoded = slot.decoded.take(int(sizes.sum()))
         with self._context.meter.phase("decode"):
-            xor.decode(*chunks, delivery.lengths, self._own, delivery.inbox, delivery.in_offsets, decoded)
+            xor.decode(*chunks, delivery.lengths, groups.own, delivery.inbox, delivery.in_offsets, decoded)
         return Chunks(decoded, starts_of(sizes), sizes)

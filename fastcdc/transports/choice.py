@@ -5,6 +5,7 @@ import weakref
 from fastcdc._console import Console
 from fastcdc._types import Ints
 from fastcdc._units import parse_rate
+from fastcdc.coding.pieces import Groups
 from fastcdc.net.host import Host
 from fastcdc.net.network import Network
 from fastcdc.transports.interface import Transport, TransportOptions
@@ -19,9 +20,9 @@ def open_transport(net: Network, members: Ints, options: TransportOptions, host:
         from fastcdc.transports.serial import SerialTransport
 
         return SerialTransport(net, members)
-    # A packet for one receiver gains nothing from multicast. A rank without groups may not know their size.
+    # A packet for one receiver gains nothing from multicast. Other ranks may have larger groups than this one.
     wanted = options.transport == "multicast" and net not in _without_multicast
-    if wanted and any(net.allgather(len(members) > 0 and members.shape[1] > 2)):
+    if wanted and any(net.allgather(Groups(members, net.rank).coded)):
         from fastcdc.transports.multicast.interfaces import Unavailable
         from fastcdc.transports.multicast.opening import open_multicast
 

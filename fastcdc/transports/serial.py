@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcdc._types import Bytes, Ints
+from fastcdc.coding.pieces import Groups
 from fastcdc.kernels.datagram import scatter
 from fastcdc.kernels.xor import messages
 from fastcdc.net.network import MAX_MESSAGE, Network, Payload, Request, Tag
@@ -101,12 +102,12 @@ class SerialTransport(Transport):
     def __init__(self, net: Network, members: Ints) -> None:
         super().__init__()
         self._net, self._members = net, members
-        self._width = members.shape[1]
-        self._least = SEGMENT if self._width > 2 else NETWORK_MESSAGE
-        rows = np.arange(len(members))
-        self._own = np.argmax(members == net.rank, axis=1)
-        self._before = members[rows, (self._own - 1) % self._width]
-        self._after = members[rows, (self._own + 1) % self._width]
+        groups = Groups(members, net.rank)
+        # Both ends of a stream must cut it alike, so all ranks use one size.
+        self._least = SEGMENT if any(net.allgather(groups.coded)) else NETWORK_MESSAGE
+        self._own, self._member_counts = groups.own, groups.member_counts
+        self._before = members[groups.rows, groups.previous]
+        self._after = members[groups.rows, groups.following]
         self._rounds: deque[Iterator[bool]] = deque()
 
     def start(self, delivery: Delivery) -> None:
@@ -164,25 +165,26 @@ class SerialTransport(Transport):
 
     def _relay(self, delivery: Delivery, sender: int) -> Iterator[bool]:
         rows, columns = np.nonzero((self._members == sender) & (delivery.lengths > 0))
-        distances = (self._own[rows] - columns) % self._width
-        hops, last = [], None
+        distances = (self._own[rows] - columns) % self._member_counts[rows]
+        hops, final_hops = [], []
         for distance in distinct(distances):
             at = rows[distances == distance], columns[distances == distance]
             extents = delivery.in_offsets[at], delivery.lengths[at], self._least
-            passes_on = distance < self._width - 1
-            onward = _segments(self._after[at[0]], *extents) if passes_on else []
+            # A packet ends its way at the member before its sender.
+            passes_on = self._after[at[0]] != sender
+            onward = _segments(self._after[at[0]], *extents) if passes_on.any() else []
+            onward = [segment for segment in onward if segment.peer != sender]
             incoming = _segments(self._before[at[0]], *extents)
             hops.append(_Hop(self._net, Tag.RELAY + distance - 1, delivery.inbox, incoming, onward))
-            if passes_on:
-                self.bytes_sent += int(extents[1].sum())
-            else:
-                last = hops[-1]
+            self.bytes_sent += int(extents[1][passes_on].sum())
+            if not passes_on.all():
+                final_hops.append(hops[-1])
         sends: list[Request] = []
         while hops:
             started = [request for hop in hops for request in hop.advance()]
             sends += started
-            if last and last.done:
-                last = None
+            if final_hops and all(hop.done for hop in final_hops):
+                final_hops.clear()
                 self._net.send(sender, Tag.ARRIVED, b"")
             if hops := [hop for hop in hops if not hop.done]:
                 yield bool(started)

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from cluster import Cluster
 from helpers import finish, read_output, run_python, stable_sort, start_python
+from traffic import RandomGroups
 
 pytestmark = [pytest.mark.mpi, pytest.mark.namespaces]
 HOSTS, RECORDS = 6, 120_000
@@ -63,6 +64,16 @@ def test_a_packet_crosses_the_wire_once(cluster, sort, flags):
 def test_mpi_sends_a_copy_for_each_receiver(cluster, sort, schedule):
     report, run = sort(cluster, "-r", "3", "--scheme", "resolvable", "--schedule", schedule)
     assert 1.9 * report["packet_bytes"] < report["bytes_sent"] < run.wire_bytes
+
+
+def test_groups_of_mixed_sizes_and_a_rank_in_none(cluster):
+    def suits(groups):
+        return {2, 3} <= set(map(len, groups)) and not any(0 in group for group in groups)
+
+    seed = next(seed for seed in range(999) if suits(RandomGroups(HOSTS, seed).groups))
+    job = {"scheme": "random", "replication": seed, "sizes": [0, 9, 90_000], "rounds": 4, "transport": "multicast"}
+    run = cluster.run(TESTS.parent / "support" / "traffic.py", json.dumps(job), timeout=90)
+    assert json.loads(run.stdout)["transport"] == "multicast"
 
 
 @pytest.mark.parametrize("share", [0.01, 0.2])

@@ -96,6 +96,13 @@ def test_each_packet_is_sent_once(through, scheme, ranks, replication):
     assert report["counters"]["failed_digests"] == report["counters"]["damaged_datagrams"] == 0
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_groups_of_mixed_sizes(through, seed):
+    report = through(lossy if seed % 2 else intact, "random", 3 + seed % 5, seed, rounds=3)
+    assert report["counters"]["multicast_bytes"] == report["packet_bytes"]
+    assert report["counters"]["failed_digests"] == report["counters"]["foreign_datagrams"] == 0
+
+
 @pytest.mark.parametrize("sizes", [[0], [1], [0, 0, 0, 0, 0, 0, 3]])
 def test_rounds_with_next_to_nothing_end(through, sizes):
     assert through(lossy, sizes=sizes)["counters"]["failed_digests"] == 0

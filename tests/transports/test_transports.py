@@ -5,9 +5,10 @@ import json
 import numpy as np
 import pytest
 from helpers import on_threads, run_python
-from traffic import checked_exchange
+from traffic import RandomGroups, checked_exchange
 
 from fastcdc import FastcdcError, UsageError
+from fastcdc.engine.chunk_sizes import ReplicasDiffer
 from fastcdc.kernels import xor
 from fastcdc.net.host import Host
 from fastcdc.net.local import LocalNetwork
@@ -40,6 +41,39 @@ def test_every_chunk_arrives(many_hosts, case, schedule):
 def test_a_relayed_packet_crosses_one_link_for_each_receiver(case):
     report = run(*case, sizes=[600], schedule="serial")
     assert report["bytes_sent"] / report["data_bytes"] == pytest.approx(1 - case[2] / case[1])
+
+
+@pytest.mark.parametrize("schedule", ["parallel", "serial"])
+@pytest.mark.parametrize("seed", range(12))
+def test_groups_of_mixed_sizes(many_hosts, seed, schedule):
+    run("random", 3 + seed % 5, seed, rounds=3, schedule=schedule)
+
+
+@pytest.mark.parametrize("schedule", ["parallel", "serial"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_group_of_n_sends_n_over_n_minus_1_chunks(seed, schedule):
+    report = run("random", 7, seed, sizes=[600], rounds=1, schedule=schedule)
+    counts = [len(group) for group in RandomGroups(7, seed).groups]
+    assert report["packet_bytes"] == sum(600 * count // (count - 1) for count in counts)
+    assert report["bytes_sent"] == 600 * sum(counts)
+
+
+@pytest.mark.parametrize("schedule", ["parallel", "serial"])
+@pytest.mark.parametrize("odd_rank", range(5))
+def test_replicas_that_differ_in_a_chunks_size_are_named(odd_rank, schedule):
+    def work(comm):
+        checked_exchange(comm, "subsets", 3, [5000], 2, odd_rank, schedule=schedule)
+
+    for error in on_threads(5, work, errors=True):
+        assert isinstance(error, ReplicasDiffer)
+        assert odd_rank in error.ranks
+
+
+@pytest.mark.mpi
+def test_replicas_that_differ_are_named_under_mpi():
+    job = {"scheme": "subsets", "replication": 4, "sizes": [5000], "rounds": 1, "odd_rank": 1}
+    said = run_python("-m", "traffic", json.dumps(job), ranks=5, status=None).stderr
+    assert "ranks 0 and 1 got different results" in said or "ranks 1 and 2 got different results" in said
 
 
 def test_serial_senders_take_turns_and_wait_for_their_packets_to_arrive(monkeypatch):

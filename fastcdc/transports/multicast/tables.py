@@ -5,16 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcdc._types import Ints
+from fastcdc.coding.pieces import NOBODY
 from fastcdc.transports.unicast import links
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def _hash_rows(table: Ints) -> Ints:
+    """Padding doesn't count, since ranks' tables may differ in width."""
     state = np.full(len(table), _GOLDEN)
     for column in table.T:
-        state = (state + column.astype(np.uint64)) * _GOLDEN
-        state ^= state >> np.uint64(29)
+        mixed = (state + column.astype(np.uint64)) * _GOLDEN
+        state = np.where(column == NOBODY, state, mixed ^ mixed >> np.uint64(29))
     return (state >> np.uint64(1)).astype(np.int64)
 
 
