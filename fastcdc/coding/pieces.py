@@ -6,23 +6,22 @@ every packet to the longest; here a member that lacks more sends less, and the p
 max(largest chunk, all chunks / (g - 1)), which no exchange of this kind can beat.
 
 Tables have a row for each group and a column for each member. Where groups differ in size, the rows of the
-smaller ones are padded on the right: with NOBODY in the table of members, and with 0 in the others.
+smaller ones are padded on the right: with NONE in the table of members, and with 0 in the others.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastcdc._types import Ints
+from fastcdc.coding.schemes import NONE
 
-NOBODY = -1
 
-
-class Groups:
+class Membership:
     """One rank's groups, and its place in each. A row of `members` is a group's ranks, in ascending order."""
 
     def __init__(self, members: Ints, rank: int) -> None:
         self.members = members
-        self.present = members != NOBODY
+        self.present = members != NONE
         self.others = self.present & (members != rank)
         self.member_counts: Ints = self.present.sum(axis=1)
         #: Whether any packet is the XOR of several pieces. In a pair, a packet is simply the other's chunk.

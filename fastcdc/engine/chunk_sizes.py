@@ -12,7 +12,7 @@ import numpy as np
 
 from fastcdc._errors import FastcdcError
 from fastcdc._types import Ints
-from fastcdc.coding.pieces import Groups
+from fastcdc.coding.pieces import Membership
 from fastcdc.net.network import Network, Request, Tag
 
 # Any two large odd numbers will do. Their powers weigh the columns and the rows in a checksum.
@@ -81,7 +81,7 @@ class PendingSizes(NamedTuple):
 class SizeMessages:
     """All ranks `start` the same rounds in the same order."""
 
-    def __init__(self, net: Network, groups: Groups) -> None:
+    def __init__(self, net: Network, groups: Membership) -> None:
         self._net, self._groups = net, groups
         self._listeners = _Neighbours(groups.members, groups.previous)
         self._tellers = _Neighbours(groups.members, groups.following)

@@ -13,7 +13,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from fastcdc._types import Bytes, Ints
-from fastcdc.coding.pieces import Groups, packet_lengths, piece_sizes, starts_of
+from fastcdc.coding.cuts import Cuts
+from fastcdc.coding.pieces import Membership, packet_lengths, piece_sizes, starts_of
 from fastcdc.engine.buffers import Buffer
 from fastcdc.engine.chunk_sizes import SizeMessages
 from fastcdc.engine.context import Context
@@ -72,6 +73,7 @@ def exchange(
     options: TransportOptions,
     depth: int = DEPTH,
     forecast: Forecast | None = None,
+    cuts: Cuts | None = None,
 ) -> None:
     """Collective. `members` lists this rank's groups, if it has any, in an order that all ranks share.
 
@@ -80,9 +82,24 @@ def exchange(
     different sizes for it.
 
     `produce` and `consume` run on worker threads, for different rounds at once and in any order. If all ranks
-    give a `forecast`, they allocate first, so that nobody's page faults leave the links idle.
+    give a `forecast`, they allocate first, so that nobody's page faults leave the links idle. `cuts` are the
+    scheme's, if it has any; `produce` and `consume` still see whole chunks.
     """
+    if cuts:
+        produce, consume = _in_parts(produce, consume, cuts)
     _Exchange(context, members, produce, consume, options).run(rounds, depth, forecast)
+
+
+def _in_parts(produce: Produce, consume: Consume, cuts: Cuts) -> tuple[Produce, Consume]:
+    def produce_parts(index: int, buffer: Buffer) -> Chunks:
+        data, offsets, sizes = produce(index, buffer)
+        return Chunks(data, *cuts.cut(offsets, sizes))
+
+    def consume_parts(index: int, parts: Chunks) -> None:
+        # The decoded parts of a chunk lie end to end.
+        consume(index, parts._replace(sizes=cuts.join(parts.sizes)))
+
+    return produce_parts, consume_parts
 
 
 class _Exchange:
@@ -92,7 +109,7 @@ class _Exchange:
         self._context, self._produce, self._consume = context, produce, consume
         with context.meter.phase("codegen"):
             members = members if len(members) else np.empty((0, 2), np.int64)
-            self._groups = Groups(members, context.net.rank)
+            self._groups = Membership(members, context.net.rank)
             self._padded = not self._groups.present.all()
             self._sizes = SizeMessages(context.net, self._groups)
             self._by_sender = np.argsort(members, axis=None, kind="stable")

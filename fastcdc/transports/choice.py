@@ -5,7 +5,7 @@ import weakref
 from fastcdc._console import Console
 from fastcdc._types import Ints
 from fastcdc._units import parse_rate
-from fastcdc.coding.pieces import Groups
+from fastcdc.coding.pieces import Membership
 from fastcdc.net.host import Host
 from fastcdc.net.network import Network
 from fastcdc.transports.interface import Transport, TransportOptions
@@ -22,7 +22,7 @@ def open_transport(net: Network, members: Ints, options: TransportOptions, host:
         return SerialTransport(net, members)
     # A packet for one receiver gains nothing from multicast. Other ranks may have larger groups than this one.
     wanted = options.transport == "multicast" and net not in _without_multicast
-    if wanted and any(net.allgather(Groups(members, net.rank).coded)):
+    if wanted and any(net.allgather(Membership(members, net.rank).coded)):
         from fastcdc.transports.multicast.interfaces import Unavailable
         from fastcdc.transports.multicast.opening import open_multicast
 

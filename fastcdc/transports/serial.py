@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcdc._types import Bytes, Ints
-from fastcdc.coding.pieces import Groups
+from fastcdc.coding.pieces import Membership
 from fastcdc.kernels.datagram import scatter
 from fastcdc.kernels.xor import messages
 from fastcdc.net.network import MAX_MESSAGE, Network, Payload, Request, Tag
@@ -102,7 +102,7 @@ class SerialTransport(Transport):
     def __init__(self, net: Network, members: Ints) -> None:
         super().__init__()
         self._net, self._members = net, members
-        groups = Groups(members, net.rank)
+        groups = Membership(members, net.rank)
         # Both ends of a stream must cut it alike, so all ranks use one size.
         self._least = SEGMENT if any(net.allgather(groups.coded)) else NETWORK_MESSAGE
         self._own, self._member_counts = groups.own, groups.member_counts

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from fastcdc._types import Ints
-from fastcdc.coding.pieces import NOBODY
+from fastcdc.coding.schemes import NONE
 from fastcdc.net.network import Network, Tag
 from fastcdc.transports.interface import Delivery, Transport
 from fastcdc.transports.streams import Stream, Streams, Transfer
@@ -60,7 +60,7 @@ def distinct(values: Ints) -> list[int]:
 
 def links(members: Ints, rank: int, size: int) -> list[tuple[int, Ints, Ints]]:
     """Each peer with the rows and columns where it stands in `members`, from the next rank on."""
-    distance = ((members - rank) % size * (members != NOBODY)).ravel()
+    distance = ((members - rank) % size * (members != NONE)).ravel()
     order = np.argsort(distance, kind="stable")
     steps, starts = np.unique(distance[order], return_index=True)
     cells = np.split(order, starts[1:])

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from fastcdc.coding.schemes import SCHEMES
+from fastcdc.coding.schemes import NONE, SCHEMES, Flcd
 from fastcdc.engine.context import open_context
 from fastcdc.engine.exchange import Chunks, exchange
 from fastcdc.reports.report import build_report
@@ -27,6 +27,9 @@ class RandomGroups:
         self.groups += self.groups[: rng.integers(0, 3)]
         self.ranks, self.file_count = ranks, len(self.groups)
 
+    def cuts_of(self, _rank):
+        return None
+
     def groups_of(self, rank):
         own = {number: group for number, group in enumerate(self.groups) if rank in group}
         # Every third rank pads more than it must.
@@ -46,11 +49,11 @@ def checked_exchange(comm, scheme, replication, sizes, rounds, odd_rank=None, **
 
     def extents(index, files, ranks):
         mixed = ((files * 1009 + ranks) * 1013 + index + 1) ** 2 % 1_000_000_007
-        return mixed % _STARTS, sizes[mixed // 7 % len(sizes)]
+        return mixed % _STARTS, sizes[mixed // 7 % len(sizes)] * (files != NONE)
 
     with open_context(comm, 1, True) as context:
         rank = context.net.rank
-        plan = (RandomGroups if scheme == "random" else SCHEMES[scheme])(context.net.size, replication)
+        plan = {**SCHEMES, "flcd": Flcd, "random": RandomGroups}[scheme](context.net.size, replication)
         members, lacked = plan.groups_of(rank)
         consumed = []
 
@@ -67,7 +70,7 @@ def checked_exchange(comm, scheme, replication, sizes, rounds, odd_rank=None, **
                 assert got.data[offset : offset + size].tobytes() == text[start : start + length].tobytes()
             consumed.append(index)
 
-        exchange(context, members, rounds, produce, consume, TransportOptions(**options))
+        exchange(context, members, rounds, produce, consume, TransportOptions(**options), cuts=plan.cuts_of(rank))
         assert sorted(consumed) == list(range(rounds))
         data = int(sizes.mean() * plan.file_count * plan.ranks * rounds)
         return rank, build_report(

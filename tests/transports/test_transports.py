@@ -18,7 +18,7 @@ from fastcdc.transports.interface import TransportOptions
 from fastcdc.transports.multicast.opening import open_multicast
 
 CASES = [("uncoded", 1, 1), ("uncoded", 5, 1), ("replicated", 6, 2), ("resolvable", 8, 4), ("resolvable", 9, 3)]
-CASES += [("subsets", 6, 3), ("subsets", 4, 3)]
+CASES += [("subsets", 6, 3), ("subsets", 4, 3), ("flcd", 7, 3)]
 MIXED = [0, 0, 1, 31, 5000, 150_000]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from fastcdc._console import Console
 from fastcdc._errors import FastcdcError
 from fastcdc._types import Ints
-from fastcdc.coding.pieces import NOBODY
+from fastcdc.coding.schemes import NONE
 from fastcdc.kernels.datagram import LARGEST
 from fastcdc.net.network import Network
 from fastcdc.transports.multicast import sockets
@@ -101,7 +101,7 @@ def open_multicast(
         port, out, (probed, *into) = _open_sockets(net, stack, plan, lists)
         destination = sockets.dotted(probe_address), port + probe_address % SOCKETS
         probe = Probe(net, out, probed, destination, session.job, session.datagram_size)
-        probe.check_delivery(set(distinct(members)) - {net.rank, NOBODY})
+        probe.check_delivery(set(distinct(members)) - {net.rank, NONE})
     except Unavailable:
         stack.close()
         raise

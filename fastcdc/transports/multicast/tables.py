@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcdc._types import Ints
-from fastcdc.coding.pieces import NOBODY
+from fastcdc.coding.schemes import NONE
 from fastcdc.transports.unicast import links
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -16,7 +16,7 @@ def _hash_rows(table: Ints) -> Ints:
     state = np.full(len(table), _GOLDEN)
     for column in table.T:
         mixed = (state + column.astype(np.uint64)) * _GOLDEN
-        state = np.where(column == NOBODY, state, mixed ^ mixed >> np.uint64(29))
+        state = np.where(column == NONE, state, mixed ^ mixed >> np.uint64(29))
     return (state >> np.uint64(1)).astype(np.int64)
 
 
@@ -24,7 +24,7 @@ def group_names(members: Ints) -> Ints:
     """For each group a 63-bit name, which all its members work out alike."""
     hashes = _hash_rows(members)
     order = np.argsort(hashes, kind="stable")
-    # Groups with the same members differ in how many such came before.
+    # Membership with the same members differ in how many such came before.
     earlier = np.empty_like(hashes)
     earlier[order] = np.arange(len(order)) - np.searchsorted(hashes[order], hashes[order])
     return _hash_rows(np.column_stack([hashes, earlier]))
