@@ -3,6 +3,8 @@
 import argparse
 from typing import Any
 
+from fastcdc.coding.catalog import BUILT_IN, scheme_help
+
 
 class _Once(argparse.Action):
     """argparse would keep the last of several values, and drop a key that the user meant to sort by."""
@@ -29,7 +31,7 @@ def add_scheme_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("coding").add_argument
     add("--coded", action="store_true", help="code the shuffle, with a scheme that suits the ranks")
     add("-r", "--replication", type=int, metavar="R", help="map each file on R ranks")
-    add("--scheme", choices=("uncoded", "replicated", "resolvable", "subsets"), help="(default: uncoded)")
+    add("--scheme", choices=tuple(BUILT_IN), help=scheme_help())
 
 
 def add_transport_flags(parser: argparse.ArgumentParser) -> None:

@@ -23,6 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add = parser.add_argument
     add("input", nargs="?", default="tera-in", metavar="INPUT", help="default: tera-in")
     add("output", nargs="?", default="tera-out", metavar="OUTPUT", help="default: tera-out")
+    add("--unique", action="store_true", help="keep only the first record of each key")
     add("--single-file", action="store_true", help="write one file, not a directory of parts")
     add("--overwrite", action="store_true", help="replace an earlier output, once the new one is complete")
     add("--no-sync", dest="sync", action="store_false", help="don't wait for the data to reach the disk")

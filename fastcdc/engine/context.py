@@ -9,6 +9,7 @@ from fastcdc.engine.meter import Meter
 from fastcdc.engine.workers import Workers
 from fastcdc.net.host import Host, survey
 from fastcdc.net.job import job
+from fastcdc.net.local import local_ranks
 from fastcdc.net.network import Network
 
 
@@ -31,3 +32,12 @@ def open_context(comm: object, threads: int | None, quiet: bool) -> Iterator[Con
         with Workers(host.threads(threads)) as workers:
             # The survey made all ranks wait for the last to start, so their clocks start together.
             yield Context(net, host, workers, Meter(), console)
+
+
+@contextlib.contextmanager
+def local_context(threads: int | None) -> Iterator[Context]:
+    """For work in this process alone, even under a launcher. Exceptions pass through as they are."""
+    net = local_ranks(1)[0]
+    host = survey(net)
+    with net.cleanup, Workers(host.threads(threads)) as workers:
+        yield Context(net, host, workers, Meter(), Console())

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 from types import TracebackType
 from typing import Any, Generic, TypeVar
 
+from fastcdc._errors import FastcdcError
 from fastcdc.net.network import Network
 
 T = TypeVar("T")
@@ -43,12 +44,15 @@ class Workers:
         self._threads = [threading.Thread(target=self._serve, daemon=True) for _ in range(threads)]
 
     def __enter__(self) -> "Workers":
-        for thread in self._threads:
+        for started, thread in enumerate(self._threads):
             try:
                 thread.start()
             except RuntimeError as error:
-                self.__exit__(None, None, None)
-                raise MemoryError("can't start a thread") from error
+                if not started:
+                    raise FastcdcError("can't start a thread; raise the limits of ulimit -u and ulimit -v") from error
+                # A limit on threads makes the job slower, and need not end it.
+                self.threads = started
+                break
         return self
 
     def __exit__(

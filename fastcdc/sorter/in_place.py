@@ -1,78 +1,56 @@
-"""The uncoded sort on one host into tmpfs: ranks deal their records straight into each other's parts."""
+"""The sort without runs, for an output in memory: each record goes straight to its bucket there.
+
+One pass over the input counts each bucket's records, a second scatters them, and then each bucket is sorted where
+it lies. Ranks that share the output scatter into each other's parts, and so exchange nothing.
+"""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from fastcdc._types import Bytes, Ints
 from fastcdc.coding.pieces import starts_of
-from fastcdc.coding.schemes import Scheme
-from fastcdc.engine.context import Context
-from fastcdc.kernels.partitioning import MAX_BUCKETS, Splitters
+from fastcdc.kernels.partitioning import Dealer, Splitters
+from fastcdc.kernels.sorting import BucketSorter
 from fastcdc.net.network import Network
-from fastcdc.sorter.distribution import Dealing, Read
+from fastcdc.sorter.job import SortJob
 from fastcdc.sorter.sampling import joined
-from fastcdc.sorter.sizing import MAP_BYTES
 from fastcdc.sorter.splitters import Division
-from fastcdc.storage.output import Output
-from fastcdc.storage.output_memory import Mapping, can_map
-from fastcdc.storage.reader import Dataset
 
-# Smaller parts gain nothing from this way.
-_LEAST_PART = 16 << 20
-# Each rank opens every part.
-_MOST_RANKS = 128
+# A thread's task: long enough to give each bucket many records, short enough to stop soon after Ctrl-C.
+_STRIPE_BYTES = 256 << 20
+_BUCKETS_PER_TASK = 16
 
 
-def part_name(rank: int) -> str:
-    return f"part-r-{rank:05d}"
-
-
-def suits(context: Context, dataset: Dataset, scheme: Scheme, division: Division, target: Output) -> bool:
-    """Collective."""
-    ranks = context.net.size
-    return (
-        (scheme.name == "uncoded" or ranks == 1)
-        and context.host.alone
-        and not any(target.keepers)
-        # Each record's bucket number takes 2 bytes of the memory that the runs would have had.
-        and not division.sizes.spill
-        and dataset.layout.record_size >= 2
-        and ranks <= min(_MOST_RANKS, MAX_BUCKETS // division.sizes.buckets)
-        and dataset.records * dataset.layout.record_size >= ranks * _LEAST_PART
-        and all(context.net.allgather(can_map(target.directory)))
-    )
-
-
-def sort_in_place(
-    context: Context, dataset: Dataset, scheme: Scheme, division: Division, target: Output
-) -> list[int] | None:
-    """Collective. Returns every rank's number of records, or None if the kernel lacked huge pages after all."""
-    net, meter, size = context.net, context.meter, dataset.layout.record_size
-    first, end = scheme.file_starts(np.arange(2) + net.rank, dataset.records).tolist()
-    dealing = Dealing(_reader(context, dataset, end - first), dataset.layout, context.workers, meter, net)
-    splitters = Splitters(dataset.layout, *joined(net.allgather(division.edges)))
+def sort_in_place(job: SortJob, division: Division) -> list[int] | None:
+    """Collective. Returns every rank's number of records, or None if the sink can't be shared after all."""
+    net, meter, size = job.context.net, job.context.meter, job.source.unit
+    bounds = job.source.file_bounds(job.scheme).tolist() if net.size > 1 else [0, job.source.length]
+    first, end = bounds[net.rank : net.rank + 2]
+    stripes = _Stripes(job, job.format.splitters(joined(net.allgather(division.edges))), first, end)
     # Tables of records, by the rank that will sort them and by its bucket.
-    counts = dealing.count(splitters, first, end).reshape(net.size, -1)
+    counts = stripes.count().reshape(net.size, -1)
     earlier, totals = _add_up(net, counts)
     partitions: list[int] = totals.sum(axis=1).tolist()
 
-    files = target.files_of({part_name(rank): records * size for rank, records in enumerate(partitions)})
-    mapping = Mapping(files, target.path, net.cleanup)
-    if (out := _open(context, mapping)) is None:
+    header = job.format.header(sum(partitions))
+    sizes = [records * size + len(header) * (rank == 0) for rank, records in enumerate(partitions)]
+    if (output := job.sink.share(sizes)) is None:
         return None
-    starts = starts_of(totals.ravel() * size).reshape(totals.shape) + starts_of(np.array(mapping.padding))[:, None]
-    dealing.deal(out, (starts + earlier * size).ravel())
+    starts = starts_of(totals * size) + output.starts[:, None]
+    starts[0] += len(header)
+    if net.rank == 0:
+        output.data[: len(header)] = np.frombuffer(header, np.uint8)
+    stripes.scatter(output.data, (starts + earlier * size).ravel())
     with meter.phase("shuffle"):
         net.barrier()
-    dealing.sort(out, starts[net.rank], totals[net.rank])
+    _sort_buckets(job, output.data, starts[net.rank], totals[net.rank])
 
     if net.size > 1:
         meter.transports.add("memory")
         meter.packet_bytes += (end - first - int(counts[net.rank].sum())) * size
-    part = target.open_part(part_name(net.rank), sum(partitions[: net.rank]) * size, partitions[net.rank] * size)
-    part.count(part.size)
+    job.sink.open_part(sizes).count(sizes[net.rank])
     return partitions
 
 
@@ -82,33 +60,52 @@ def _add_up(net: Network, counts: Ints) -> tuple[Ints, Ints]:
     return net.scatter([(earlier, sums[-1]) for earlier in sums[:-1]])
 
 
-def _open(context: Context, mapping: Mapping) -> Bytes | None:
-    """Collective. None on all ranks, or on none."""
-    net = context.net
-    with context.meter.phase("alloc"):
-        own_steps = itertools.islice(mapping.steps(), net.rank, None, net.size)
-        context.workers.each(lambda step, _: mapping.allocate(step), own_steps, net)
-        net.barrier()
-        out = mapping.open()
-        opened = all(net.allgather(out is not None))
-        if net.rank == 0:
-            mapping.trim()
-        net.barrier()
-    return out if opened else None
+class _Stripes:
+    """A rank's records, cut into stretches that each one thread reads in both passes."""
+
+    def __init__(self, job: SortJob, splitters: Splitters, first: int, end: int) -> None:
+        self._job, threads = job, job.context.workers.threads
+        self._size, self._read = (end - first) * job.source.unit, 0
+        stripes = (self._size // (_STRIPE_BYTES * threads) + 1) * threads
+        edges = itertools.pairwise(first + (end - first) * stripe // stripes for stripe in range(stripes + 1))
+        self._stripes = [(Dealer(splitters, low, high - low), low, high - low) for low, high in edges]
+
+    def _pass(self, step: Callable[[Dealer, Bytes], None]) -> None:
+        context = self._job.context
+
+        def run(stripe: tuple[Dealer, int, int], _lane: int) -> None:
+            pieces = self._job.source.read_pieces(*stripe[1:])
+            while True:
+                with context.meter.phase("read"):
+                    if (piece := next(pieces, None)) is None:
+                        return
+                with context.meter.phase("map"):
+                    step(stripe[0], piece)
+                self._read += len(piece)
+                context.console.progress("Sorting", self._read, 2 * self._size)
+
+        context.workers.each(run, self._stripes, context.net)
+
+    def count(self) -> Ints:
+        """How many of the records each bucket gets."""
+        self._pass(Dealer.count)
+        totals: Ints = np.sum([dealer.histogram for dealer, _, _ in self._stripes], axis=0)
+        return totals
+
+    def scatter(self, out: Bytes, starts: Ints) -> None:
+        """Copy the counted records to `out`, in order, each bucket's from its byte in `starts` on."""
+        for dealer, _, _ in self._stripes:
+            dealer.aim(starts, out)
+            starts = starts + dealer.histogram * self._job.source.unit
+        self._pass(Dealer.deal)
 
 
-def _reader(context: Context, dataset: Dataset, records: int) -> Read:
-    size, pieces = dataset.layout.record_size, itertools.count(1)
-    step = max(1, MAP_BYTES // size)
+def _sort_buckets(job: SortJob, out: Bytes, starts: Ints, counts: Ints) -> None:
+    context = job.context
+    sorters = [BucketSorter(job.format.typical) for _ in range(context.workers.threads)]
 
-    def read(first: int, count: int) -> Iterator[Bytes]:
-        starts = np.arange(first, first + count, step)
-        counts, buffer = np.minimum(first + count - starts, step), np.empty(step * size, np.uint8)
-        batches = dataset.read_batches(starts, counts, 1, buffer)
-        for length in counts.tolist():
-            with context.meter.phase("read"):
-                next(batches)
-            yield buffer[: length * size]
-            context.console.progress("Sorting", min(next(pieces) * step // 2, records), records)
+    def run(first: int, lane: int) -> None:
+        with context.meter.phase("reduce"):
+            sorters[lane].sort_in_place(out[starts[first] :], counts[first : first + _BUCKETS_PER_TASK])
 
-    return read
+    context.workers.each(run, range(0, len(counts), _BUCKETS_PER_TASK), context.net)

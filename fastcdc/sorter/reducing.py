@@ -2,25 +2,27 @@
 
 import bisect
 import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from fastcdc._types import Bytes, Ints
 from fastcdc.coding.pieces import starts_of
 from fastcdc.engine.buffers import Buffer
-from fastcdc.engine.context import Context
-from fastcdc.kernels.layout import Layout
-from fastcdc.kernels.sorting import BucketSorter
+from fastcdc.sorter.filtering import OutputFilter
+from fastcdc.sorter.job import SortJob
 from fastcdc.sorter.runs import Runs
+from fastcdc.sorter.sink import Writer
 from fastcdc.sorter.sizing import Sizes
-from fastcdc.storage.part import Part
 
 # Enough to spread the cost of finding where a span starts in every run.
 _BATCHES_PER_SPAN = 16
 # Enough to spread the cost of mapping a stretch of the output.
 _BATCHES_PER_WINDOW = 6
+
+#: Sorts a span's next buckets, from a first to an end, into a buffer.
+_Merge: TypeAlias = Callable[[int, int, Bytes], None]
 
 
 class _Span(NamedTuple):
@@ -33,44 +35,105 @@ class _Span(NamedTuple):
     sizes: Ints
 
 
-def reduce_runs(context: Context, runs: Runs, layout: Layout, sizes: Sizes, part: Part) -> None:
-    reducer = _Reducer(context, runs, layout, sizes, part)
-    context.workers.each(reducer.reduce, reducer.spans(), context.net)
+def _running_totals(sizes: Ints) -> list[int]:
+    """The sum before each size, and that of all."""
+    return [0, *sizes.cumsum().tolist()]
 
 
-class _Reducer:
-    def __init__(self, context: Context, runs: Runs, layout: Layout, sizes: Sizes, part: Part) -> None:
-        self._context, self._runs, self._layout, self._sizes, self._part = context, runs, layout, sizes, part
-        # Records before each bucket, and after the last.
-        self._before: list[int] = [0, *runs.counts.sum(axis=0, dtype=np.int64).cumsum().tolist()]
-        lanes = range(context.workers.threads)
-        self._lanes = [(BucketSorter(layout), Buffer(context.meter), Buffer(context.meter)) for _ in lanes]
+class Reducer:
+    def __init__(self, job: SortJob, runs: Runs, sizes: Sizes) -> None:
+        self._context, self._runs, self._sizes, self._is_tagged = job.context, runs, sizes, job.is_tagged
+        meter, lanes = job.context.meter, range(job.context.workers.threads)
+        # Bytes before each bucket: in the runs, as bare records, and in the output.
+        self._stored = _running_totals(runs.counts.sum(axis=0, dtype=np.int64) * runs.unit)
+        self._bare = self._output = _running_totals(runs.record_bytes)
+        self._filter = None if job.keeps_size else OutputFilter(job, len(runs.record_bytes))
+        self._sorters = [job.format.bucket_sorter() for _ in lanes]
+        self._fetched, self._sorted = ([Buffer(meter) for _ in lanes] for _ in range(2))
+
+    def measure(self) -> tuple[int, int]:
+        """Collective. The bytes and the records that this rank will write.
+
+        Where they aren't those of the runs, the buckets are sorted once just to find out. Every thread and rank
+        then knows its place in the output, and nothing has to be moved afterwards.
+        """
+        if not (output_filter := self._filter):
+            return self._output[-1], self._runs.records
+
+        def measure_span(span: _Span, lane: int) -> None:
+            for bucket, records in self._each_bucket(span, lane):
+                output_filter.measure(bucket, records)
+
+        self._context.workers.each(measure_span, self._spans(), self._context.net)
+        sizes, records = output_filter.settle()
+        self._output = _running_totals(sizes)
+        return self._output[-1], self._runs.records if records is None else records
+
+    def write(self, part: Writer, header: bytes) -> None:
+        if header:
+            part.write(0, header)
+            self._output = [len(header) + offset for offset in self._output]
         # No lane will read anything before its own cursors again.
-        self._fronts: list[Ints] = [runs.starts for _ in lanes]
+        fronts: list[Ints] = [self._runs.starts for _ in self._sorters]
+
+        def write_span(span: _Span, lane: int) -> None:
+            fronts[lane] = span.cursors
+            self._runs.release(np.min(fronts, axis=0))
+            if self._filter:
+                for bucket, records in self._each_bucket(span, lane):
+                    self._write(part, bucket, self._filter.apply(bucket, records))
+            else:
+                self._write_whole(span, lane, part)
+            self._context.console.progress("Sorting", part.written, part.size)
+
+        self._context.workers.each(write_span, self._spans(), self._context.net)
+
+    def _write(self, part: Writer, bucket: int, data: Bytes) -> None:
+        with self._context.meter.phase("write"):
+            part.write(self._output[bucket], data)
+
+    def _write_whole(self, span: _Span, lane: int, part: Writer) -> None:
+        merge = self._open(span, lane)
+        for low, high in self._cuts(span.first, span.end, self._sizes.batch * _BATCHES_PER_WINDOW):
+            with self._context.meter.phase("write"):
+                window = part.window(self._output[low], self._output[high] - self._output[low])
+            if window is not None:
+                merge(low, high, window)
+                part.count(len(window))
+                del window  # unmapped before the next is mapped
+                continue
+            for first, end in self._cuts(low, high, self._sizes.batch):
+                out = self._sorted[lane].take(self._bare[end] - self._bare[first])
+                merge(first, end, out)
+                self._write(part, first, out)
+
+    def _each_bucket(self, span: _Span, lane: int) -> Iterator[tuple[int, Bytes]]:
+        """The sorted records of each bucket that has any."""
+        merge = self._open(span, lane)
+        for bucket in range(span.first, span.end):
+            if size := self._bare[bucket + 1] - self._bare[bucket]:
+                out = self._sorted[lane].take(size)
+                merge(bucket, bucket + 1, out)
+                yield bucket, out
 
     def _cuts(self, first: int, end: int, most: int) -> Iterator[tuple[int, int]]:
         """Groups of buckets of at most `most` bytes, or of one bucket."""
         while first < end:
-            reach = bisect.bisect_right(self._before, self._before[first] + most // self._runs.stride) - 1
+            reach = bisect.bisect_right(self._stored, self._stored[first] + most) - 1
             stop = min(max(reach, first + 1), end)
             yield first, stop
             first = stop
-
-    def _extent(self, first: int, end: int) -> tuple[int, int]:
-        """Where these buckets start in the part, and their bytes."""
-        size = self._layout.record_size
-        return self._before[first] * size, (self._before[end] - self._before[first]) * size
 
     def _plain_spans(self) -> Iterator[_Span]:
         runs = self._runs
         cursors = runs.starts
         most = self._sizes.fetch if runs.spilled_bytes else self._sizes.batch * _BATCHES_PER_SPAN
         for first, end in self._cuts(0, runs.counts.shape[1], most):
-            sizes = runs.counts[:, first:end].sum(axis=1, dtype=np.int64) * runs.stride
+            sizes = runs.counts[:, first:end].sum(axis=1, dtype=np.int64) * runs.unit
             yield _Span(first, end, cursors, sizes)
             cursors = cursors + sizes
 
-    def spans(self) -> Iterator[_Span]:
+    def _spans(self) -> Iterator[_Span]:
         runs = self._runs
         for span, following in itertools.pairwise(itertools.chain(self._plain_spans(), [None])):
             if following and runs.spilled_bytes:
@@ -78,43 +141,21 @@ class _Reducer:
             if span:
                 yield span
 
-    def _fetch(self, span: _Span, buffer: Buffer) -> tuple[Bytes, Ints]:
-        """The span's spilled records, and cursors that lead to them or into the arena."""
-        runs, cursors = self._runs, span.cursors.copy()
-        if not runs.spilled_bytes:
-            return buffer.take(0), cursors
+    def _open(self, span: _Span, lane: int) -> _Merge:
+        """Read back what was spilled of a span."""
+        runs, meter, cursors = self._runs, self._context.meter, span.cursors.copy()
         sizes = span.sizes[runs.spilled]
-        fetched = buffer.take(int(sizes.sum()))
-        with self._context.meter.phase("read"):
-            runs.scratch.read(cursors[runs.spilled], sizes, fetched)
-        cursors[runs.spilled] = starts_of(sizes)
-        return fetched, cursors
-
-    def reduce(self, span: _Span, lane: int) -> None:
-        runs, meter, size = self._runs, self._context.meter, self._layout.record_size
-        sorter, fetching, writing = self._lanes[lane]
-        self._fronts[lane] = span.cursors
-        runs.release(np.min(self._fronts, axis=0))
-        fetched, cursors = self._fetch(span, fetching)
+        fetched = self._fetched[lane].take(int(sizes.sum()))
+        if runs.spilled_bytes:
+            with meter.phase("read"):
+                runs.scratch.read(cursors[runs.spilled], sizes, fetched)
+            cursors[runs.spilled] = starts_of(sizes)
         counts = np.ascontiguousarray(runs.counts[:, span.first : span.end].T, np.int64)
         sources = runs.arena, fetched, runs.spilled.view(np.uint8)
 
         def merge(first: int, end: int, out: Bytes) -> None:
             with meter.phase("reduce"):
-                sorter.merge(*sources, cursors, counts[first - span.first : end - span.first], runs.stride > size, out)
+                chosen = counts[first - span.first : end - span.first]
+                self._sorters[lane].merge(*sources, cursors, chosen, self._is_tagged, out)
 
-        for low, high in self._cuts(span.first, span.end, self._sizes.batch * _BATCHES_PER_WINDOW):
-            with meter.phase("write"):
-                window = self._part.window(*self._extent(low, high))
-            if window is not None:
-                merge(low, high, window)
-                self._part.count(len(window))
-                del window  # unmapped before the next is mapped
-                continue
-            for first, end in self._cuts(low, high, self._sizes.batch):
-                offset, length = self._extent(first, end)
-                out = writing.take(length)
-                merge(first, end, out)
-                with meter.phase("write"):
-                    self._part.write(offset, out)
-        self._context.console.progress("Sorting", self._part.written, self._part.size)
+        return merge

@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import resource
+import sys
 from collections.abc import Iterator
 
 from fastcdc._errors import FastcdcError
@@ -11,6 +13,10 @@ from fastcdc._units import format_size
 USABLE_SHARE = 0.85
 #: On a host with next to nothing free, trying beats refusing.
 LEAST_DEFAULT = 32_000_000
+# A limit on address space also counts what buffers reserve and never touch, and modules that are yet to load.
+_ADDRESSABLE_SHARE = 0.6
+_LATE_ALLOCATIONS = 16 << 20
+_LEAST_UNDER_LIMIT = 4_000_000
 
 # For cgroup versions 2 and 1: mount point, limit, usage, and the prefix of memory.stat's counts.
 _CGROUP_V2 = ("/sys/fs/cgroup", "memory.max", "memory.current", "")
@@ -54,6 +60,16 @@ def free_memory(root: str = "") -> int:
     return min([host, *_cgroup_room(root)])
 
 
+def address_room() -> int:
+    """Bytes that this process can still map under `ulimit -v` and `ulimit -d`."""
+    room = sys.maxsize
+    for limit, usage in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
+        if (most := resource.getrlimit(limit)[0]) != resource.RLIM_INFINITY:
+            used = [int(line.split()[1]) * 1024 for line in _lines("/proc/self/status") if line.startswith(usage)]
+            room = min(room, most - sum(used))
+    return room
+
+
 def is_in_memory(directory: str) -> bool:
     """Whether files there take memory, as on tmpfs."""
     device = os.stat(directory).st_dev
@@ -63,7 +79,8 @@ def is_in_memory(directory: str) -> bool:
 
 
 def default_memory(free: int, ranks_here: int) -> int:
-    return max(int(free * USABLE_SHARE) // ranks_here, LEAST_DEFAULT)
+    own_limit = int((address_room() - _LATE_ALLOCATIONS) * _ADDRESSABLE_SHARE)
+    return min(max(int(free * USABLE_SHARE) // ranks_here, LEAST_DEFAULT), max(own_limit, _LEAST_UNDER_LIMIT))
 
 
 def check_tmp(directory: str) -> None:

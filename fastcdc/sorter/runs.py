@@ -3,60 +3,52 @@
 import contextlib
 import threading
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from fastcdc._types import Bytes, Ints
+from fastcdc._types import Ints
 from fastcdc.coding.pieces import starts_of
 from fastcdc.engine.buffers import Pool
-from fastcdc.engine.meter import Meter
 from fastcdc.kernels.memory import HUGE_PAGE, release, reserve, touch
-from fastcdc.kernels.partitioning import Splitters
-from fastcdc.sorter.sizing import Sizes
+from fastcdc.sorter.job import SortJob
+from fastcdc.sorter.record_format import Segments
+from fastcdc.sorter.splitters import Division
 from fastcdc.storage.scratch import ScratchFile
-
-
-class Segments(NamedTuple):
-    """Stretches of records in one buffer, each in input order and from one slice."""
-
-    data: Bytes
-    offsets: Ints
-    counts: Ints
-    #: Where each one's slice starts in the input.
-    positions: Ints
-    #: Stored after each record, to order equal keys. None where the order of the runs does that.
-    tags: Ints | None
 
 
 class Runs:
     """Runs go to the arena while it has room, and then to a scratch file. Any thread may add one."""
 
-    def __init__(self, sizes: Sizes, splitters: Splitters, stride: int, meter: Meter, tmp: str) -> None:
-        #: Bytes of a stored record, its tag included.
-        self.stride = stride
+    def __init__(self, job: SortJob, division: Division) -> None:
+        sizes = division.sizes
+        #: The memory that holds runs.
         self.arena = reserve(sizes.arena)
-        self.scratch = ScratchFile(tmp)
-        #: Records of each run in each bucket.
-        self.counts = np.zeros((sizes.rounds, splitters.buckets), np.uint32)
+        self.scratch = ScratchFile(job.spill_directory)
+        #: The stored units of each run in each bucket, and the bytes in one.
+        self.counts = np.zeros((sizes.rounds, sizes.buckets), np.uint32)
+        self.unit = job.format.stored_unit(job.is_tagged)
+        #: The bytes of each bucket's records, without what is stored beside them.
+        self.record_bytes = np.zeros(sizes.buckets, np.int64)
+        self.records = 0
         #: Where each run starts, in the arena or, if it is spilled, in the scratch file.
         self.starts = np.zeros(sizes.rounds, np.int64)
         self.spilled = np.zeros(sizes.rounds, np.bool_)
         self.spilled_bytes = 0
-        self._splitters = splitters
-        self._meter = meter
+        self._format, self._splitters, self._meter = job.format, division.buckets, job.context.meter
         self._arena_used = 0
         self._released = np.zeros(sizes.rounds, np.int64)
         self._lock = threading.Lock()
 
-    def add(self, index: int, sources: Sequence[Segments], staging: Pool) -> None:
-        splitters, meter = self._splitters, self._meter
-        histogram = np.zeros(splitters.buckets, np.int64)
+    def add(self, index: int, segments: Sequence[Segments], staging: Pool) -> None:
+        meter = self._meter
         with meter.phase("reduce"):
-            buckets = [splitters.classify(*source[:4], histogram) for source in sources]
-        self.counts[index] = histogram
-        size = int(histogram.sum()) * self.stride
+            classified = self._format.classify(self._splitters, segments)
+        self.counts[index] = classified.stored
+        size = int(classified.stored.sum()) * self.unit
         start = self._claim(index, size)
+        with self._lock:
+            self.record_bytes += classified.record_bytes
+            self.records += classified.records
         with contextlib.ExitStack() as borrowed:
             if self.spilled[index]:
                 run = borrowed.enter_context(staging.borrow()).take(size)
@@ -66,9 +58,7 @@ class Runs:
                 with meter.phase("alloc"):
                     touch(run)
             with meter.phase("reduce"):
-                cursors = starts_of(histogram * self.stride)
-                for source, chosen in zip(sources, buckets, strict=True):
-                    splitters.scatter(*source[:3], source.tags, chosen, cursors, run)
+                classified.scatter(starts_of(classified.stored * self.unit), run)
             if self.spilled[index]:
                 with meter.phase("write"):
                     self.scratch.write(start, run)

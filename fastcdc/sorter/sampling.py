@@ -1,17 +1,17 @@
 """Choosing which records to sample, and which samples become splitters."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fastcdc._types import Bytes, Ints
-from fastcdc.kernels.layout import Layout
-from fastcdc.kernels.sorting import BucketSorter
+from fastcdc._types import Ints
 
 
 class Samples(NamedTuple):
-    keys: Bytes
-    #: Each record's number in the input, which breaks ties.
+    #: A row of bytes for each, or `bytes` objects where keys differ in length.
+    keys: NDArray[Any]
+    #: Each record's place in the input, which breaks ties.
     positions: Ints
 
     def take(self, which: Ints | slice) -> "Samples":
@@ -34,19 +34,12 @@ def sample_positions(records: int, samples: int) -> Ints:
     return positions
 
 
-def sort_samples(keys: Bytes, positions: Ints) -> Samples:
-    """By key and then position. `positions` must ascend."""
-    count, key_size = keys.shape
-    pairs = np.hstack([keys, positions.view(np.uint8).reshape(count, 8)])
-    BucketSorter(Layout(key_size + 8, key_size)).sort_in_place(pairs.reshape(-1), np.array([count]))
-    return Samples(pairs[:, :key_size], np.ascontiguousarray(pairs[:, key_size:]).view(np.int64).reshape(-1))
-
-
 def quantiles(samples: Samples, parts: int) -> Samples:
     """The `parts` - 1 sorted samples that cut the rest evenly."""
-    count, key_size = samples.keys.shape
+    keys, count = samples.keys, len(samples.keys)
     if not count:
-        return Samples(np.zeros((parts - 1, key_size), np.uint8), np.zeros(parts - 1, np.int64))
+        least = np.full((parts - 1, *keys.shape[1:]), b"" if keys.dtype == object else 0, keys.dtype)
+        return Samples(least, np.zeros(parts - 1, np.int64))
     return samples.take(np.arange(1, parts) * count // parts)
 
 

@@ -1,4 +1,4 @@
-"""Map and shuffle: from the input's files to the runs of this rank's partition."""
+"""Map and shuffle: from the source to the runs of this rank's partition."""
 
 import itertools
 
@@ -6,102 +6,112 @@ import numpy as np
 
 from fastcdc._types import Ints
 from fastcdc.coding.pieces import starts_of
-from fastcdc.coding.schemes import Scheme
+from fastcdc.coding.schemes import NONE
 from fastcdc.engine.buffers import Buffer, Pool
-from fastcdc.engine.context import Context
 from fastcdc.engine.exchange import Chunks, Forecast, exchange
-from fastcdc.kernels.partitioning import Partitioner
-from fastcdc.sorter.runs import Runs, Segments
-from fastcdc.sorter.sizing import MAP_BYTES, rounds_in_flight
+from fastcdc.sorter.job import SortJob
+from fastcdc.sorter.record_format import Segments
+from fastcdc.sorter.runs import Runs
+from fastcdc.sorter.sizing import rounds_in_flight
 from fastcdc.sorter.slices import Slicer
+from fastcdc.sorter.source import PIECE_BYTES
 from fastcdc.sorter.splitters import Division
-from fastcdc.storage.reader import Dataset
-from fastcdc.transports.interface import TransportOptions
 
 
-def read_runs(context: Context, dataset: Dataset, scheme: Scheme, rounds: int, runs: Runs) -> None:
+def read_runs(job: SortJob, rounds: int, runs: Runs) -> None:
     """With one rank there is nothing to map: each slice becomes a run as it is."""
-    slicer = Slicer(scheme, dataset.records, rounds, scheme.files_of(0))
+    context, source = job.context, job.source
+    slicer = Slicer(np.array([0, source.length]), rounds, np.zeros(1, np.int64))
     reading, staging = Pool(context.meter), Pool(context.meter)
 
     def read(index: int, _lane: int) -> None:
-        starts, counts, _ = slicer.slices(index)
         with reading.borrow() as buffer:
-            data = buffer.take(int(counts[0]) * dataset.layout.record_size)
             with context.meter.phase("read"):
-                dataset.read(starts, counts, data)
+                starts, counts = source.align(*slicer.slices(index)[:2])
+            data = buffer.take(int(counts[0]) * source.unit)
+            with context.meter.phase("read"):
+                next(source.read_batches(starts, counts, 1, data))
             runs.add(index, [Segments(data, np.zeros(1, np.int64), counts, starts, None)], staging)
         context.console.progress("Reading", index, rounds)
 
     context.workers.each(read, range(rounds), context.net)
 
 
-def shuffle_runs(
-    context: Context, dataset: Dataset, scheme: Scheme, division: Division, runs: Runs, options: TransportOptions
-) -> None:
+def shuffle_runs(job: SortJob, division: Division, runs: Runs) -> None:
     """Collective."""
+    context, sizes = job.context, division.sizes
     with context.meter.phase("codegen"):
-        shuffle = _Shuffle(context, dataset, scheme, division, runs)
-    sizes = division.sizes
-    depth = rounds_in_flight(scheme, sizes.lanes)
+        shuffle = _Shuffle(job, division, runs)
+    depth = rounds_in_flight(job.scheme, sizes.lanes)
     # On one host there is no link to keep busy.
     forecast = None if context.host.alone else shuffle.forecast()
-    exchange(context, shuffle.members, sizes.rounds, shuffle.produce, shuffle.consume, options, depth, forecast)
+    steps, cuts = (shuffle.produce, shuffle.consume), job.scheme.cuts_of(context.net.rank)
+    exchange(context, shuffle.members, sizes.rounds, *steps, job.transport, depth, forecast, cuts=cuts)
 
 
 class _Shuffle:
-    def __init__(self, context: Context, dataset: Dataset, scheme: Scheme, division: Division, runs: Runs) -> None:
-        self._context, self._dataset, self._division, self._runs = context, dataset, division, runs
-        rank, rounds = context.net.rank, division.sizes.rounds
+    def __init__(self, job: SortJob, division: Division, runs: Runs) -> None:
+        context, scheme = job.context, job.scheme
+        self._context, self._source, self._format = context, job.source, job.format
+        self._division, self._runs = division, runs
+        rank, rounds, bounds = context.net.rank, division.sizes.rounds, job.source.file_bounds(scheme)
         files = scheme.files_of(rank)
         self.members, lacked = scheme.groups_of(rank)
         is_own = self.members == rank
-        self._mapped = Slicer(scheme, dataset.records, rounds, files)
-        self._received = Slicer(scheme, dataset.records, rounds, lacked[is_own])
-        # Each member's chunk, as a cell in a table of this rank's files by all ranks.
-        self._cells = np.where(is_own, 0, np.searchsorted(files, lacked)) * scheme.ranks + self.members
+        self._mapped = Slicer(bounds, rounds, files)
+        # In some groups a rank may only send.
+        self._receives = lacked[is_own] != NONE
+        self._received = Slicer(bounds, rounds, lacked[is_own][self._receives])
+        # Each other member's chunk, as a cell in a table of this rank's files by all ranks. One more cell, which
+        # stays empty, stands for no chunk.
+        is_held = (lacked != NONE) & ~is_own
+        self._cells = np.where(is_held, np.searchsorted(files, lacked) * scheme.ranks + self.members, -1)
         # Records that this rank will neither reduce, send nor cancel are never copied.
         self._keep = np.zeros((len(files), scheme.ranks), np.bool_)
-        self._keep.flat[self._cells[~is_own]] = True
+        self._keep.flat[self._cells[is_held]] = True
         self._keep[:, rank] = True
-        self._kept_share = float(self._keep.mean())
+        self._kept_share = int(self._keep.sum()) / max(self._keep.size, 1)
         self._reading, self._staging = Pool(context.meter), Pool(context.meter)
         self._own_chunks: dict[int, Segments] = {}
         self._consumed = itertools.count(1)
 
     def forecast(self) -> Forecast:
-        size, ranks = self._dataset.layout.record_size, self._context.net.size
+        size, ranks = self._source.unit, self._context.net.size
         mapped, lacked = (int(slicer.slices(0).counts.sum()) * size for slicer in (self._mapped, self._received))
         return Forecast(mapped, int(mapped * self._kept_share), lacked // ranks)
 
     def produce(self, index: int, buffer: Buffer) -> Chunks:
-        meter, size = self._context.meter, self._dataset.layout.record_size
-        starts, counts, tags = self._mapped.slices(index)
+        meter, size = self._context.meter, self._source.unit
+        positions, counts, tags = self._mapped.slices(index)
+        with meter.phase("read"):
+            starts, counts = self._source.align(positions, counts)
         most = int(counts.sum()) * size
         out = buffer.take(most, int(most * self._kept_share))
-        sizes: Ints = np.empty(self._keep.shape, np.int64)
-        longest = int(counts.max()) * size
-        step = min(len(counts), max(1, min(self._division.sizes.batch, MAP_BYTES) // max(longest, 1)))
+        cell_sizes: Ints = np.zeros(self._keep.size + 1, np.int64)
+        sizes = cell_sizes[:-1].reshape(self._keep.shape)
+        longest = int(counts.max(initial=0)) * size
+        step = max(1, min(len(counts), min(self._division.sizes.batch, PIECE_BYTES) // max(longest, 1)))
         # Each batch of slices starts afresh in the buffer.
         places = starts_of(counts) * size
         places -= places[np.arange(len(counts)) // step * step]
         with self._reading.borrow() as reading:
             data = reading.take(step * longest)
-            batches = self._dataset.read_batches(starts, counts, step, data)
-            partitioner = Partitioner(self._division.ranks, data, places, counts, starts, self._keep, sizes, out)
+            batches = self._source.read_batches(starts, counts, step, data)
+            slices = Segments(data, places, counts, starts, None)
+            partitioner = self._format.partitioner(self._division.ranks, slices, self._keep, sizes, out)
             for _ in range(0, len(counts), step):
                 with meter.phase("read"):
                     next(batches)
                 with meter.phase("map"):
                     partitioner.advance(step)
-        offsets = starts_of(sizes.ravel()).reshape(sizes.shape)
-        rank = self._context.net.rank
-        self._own_chunks[index] = Segments(out, offsets[:, rank].copy(), sizes[:, rank] // size, starts, tags)
-        return Chunks(out, offsets.ravel()[self._cells], sizes.ravel()[self._cells])
+        offsets, rank = starts_of(cell_sizes), self._context.net.rank
+        own_offsets = offsets[rank : -1 : sizes.shape[1]].copy()
+        self._own_chunks[index] = Segments(out, own_offsets, sizes[:, rank] // size, positions, tags)
+        return Chunks(out, offsets[self._cells], cell_sizes[self._cells])
 
     def consume(self, index: int, chunks: Chunks) -> None:
         starts, _, tags = self._received.slices(index)
-        counts = chunks.sizes // self._dataset.layout.record_size
-        received = Segments(chunks.data, np.ascontiguousarray(chunks.offsets), counts, starts, tags)
+        counts = chunks.sizes[self._receives] // self._source.unit
+        received = Segments(chunks.data, chunks.offsets[self._receives], counts, starts, tags)
         self._runs.add(index, [self._own_chunks.pop(index), received], self._staging)
         self._context.console.progress("Shuffling", next(self._consumed), self._division.sizes.rounds)

@@ -1,10 +1,11 @@
 """The sort's tuning constants, and how it divides a rank's memory.
 
-A rank's memory holds the runs (its share of the records, dealt to buckets) and a working set: first the
+A rank's memory holds the runs (its share of the records, ordered by bucket) and a working set: first the
 buffers of the rounds in flight, then those of the reduce. Runs that don't fit are spilled.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fastcdc._errors import FastcdcError
 from fastcdc._units import format_size
@@ -16,7 +17,7 @@ from fastcdc.kernels.partitioning import MAX_BUCKETS, TAG_SIZE
 #: A bucket, with the memory that sorting it takes, should fit in a core's L2 cache.
 BUCKET_BYTES = 512 << 10
 SORT_BYTES_PER_RECORD = 48
-#: Past this many, dealing records to buckets slows down more than sorting them speeds up.
+#: Past this many, scattering records to buckets slows down more than sorting them speeds up.
 CHEAP_BUCKETS = 4096
 SAMPLES_PER_BUCKET = 8
 #: With that many samples, a bucket this many times the mean comes once in a billion.
@@ -35,8 +36,8 @@ CHUNK_RECORDS = 200
 MAX_MAPPED_BYTES = 64 << 20
 #: Every run adds a piece to every bucket, and a spilled run a read to every fetch.
 FEW_RUNS = 512
-#: Slices are read and mapped this much at a time, and sorted buckets written, while still in the cache.
-MAP_BYTES, BATCH_BYTES = 512 << 10, 1 << 20
+#: Sorted buckets are written this much at a time, while still in the cache.
+BATCH_BYTES = 1 << 20
 #: Of each spilled run per fetch: enough for a disk to stream.
 FETCH_BYTES_PER_RUN = 256 << 10
 #: The most that any round brings one rank, over the mean, unless the samples show worse.
@@ -47,6 +48,7 @@ ADVISED_CROWDING = 16.0
 TABLE_BYTES_PER_CELL = 96
 
 MIN_MEMORY = 1_000_000
+UNLIMITED = 1 << 62
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,12 @@ class Sizes:
         return self.working + min(self.runs, self.arena)
 
 
+class _Data(NamedTuple):
+    records: int
+    layout: Layout
+    overhead: int
+
+
 def _ceil(amount: float, unit: float) -> int:
     return int(-(-amount // unit))
 
@@ -90,14 +98,24 @@ def bucket_count(records: int, layout: Layout) -> int:
 
 
 def plan_sizes(
-    records: int, layout: Layout, scheme: Scheme, threads: int, memory: int, crowding: float = USUAL_CROWDING
+    records: int,
+    layout: Layout,
+    scheme: Scheme,
+    threads: int,
+    memory: int,
+    crowding: float = USUAL_CROWDING,
+    overhead: int | None = None,
 ) -> Sizes:
-    """Sizes that keep each rank within `memory`, or an error that says how much would do."""
-    if sizes := _fit(records, layout, scheme, threads, memory, crowding):
+    """Sizes that keep each rank within `memory`, or an error that says how much would do.
+
+    `overhead` is what a run stores beside each record; by default, the tag of a shuffled one.
+    """
+    data = _Data(records, layout, TAG_SIZE * (scheme.ranks > 1) if overhead is None else overhead)
+    if sizes := _fit(data, scheme, threads, memory, crowding):
         return sizes
     job = f"{format_size(records * layout.record_size)} as {scheme} on {scheme.ranks} rank{'s' * (scheme.ranks > 1)}"
     enough = max(memory, MIN_MEMORY)
-    while not _fit(records, layout, scheme, threads, enough, max(crowding, ADVISED_CROWDING)):
+    while not _fit(data, scheme, threads, enough, max(crowding, ADVISED_CROWDING)):
         if enough > 1 << 50:
             raise FastcdcError(f"{job} is too large a job; choose a lower replication or split the input")
         enough = _ceil(enough * 1.25, 1e6) * 1_000_000
@@ -107,35 +125,34 @@ def plan_sizes(
     )
 
 
-def _fit(records: int, layout: Layout, scheme: Scheme, threads: int, memory: int, crowding: float) -> Sizes | None:
+def _fit(data: _Data, scheme: Scheme, threads: int, memory: int, crowding: float) -> Sizes | None:
     """The working set gets a quarter of the memory if that is enough, then more, and then fewer threads."""
     lanes = threads
     while lanes:
         for allowance in (memory // 4, memory // 2, memory):
-            sizes = _divide(records, layout, scheme, lanes, memory, allowance, min(crowding, scheme.ranks))
+            sizes = _divide(data, scheme, lanes, memory, allowance, min(crowding, scheme.ranks))
             if sizes and sizes.working <= allowance:
                 return sizes
         lanes //= 2
     return None
 
 
-def _divide(
-    records: int, layout: Layout, scheme: Scheme, lanes: int, memory: int, allowance: int, crowding: float
-) -> Sizes | None:
+def _divide(data: _Data, scheme: Scheme, lanes: int, memory: int, allowance: int, crowding: float) -> Sizes | None:
+    records, layout, overhead = data
     ranks, files, size = scheme.ranks, scheme.file_count, layout.record_size
     alone = ranks == 1
-    stride = size if alone else size + TAG_SIZE
+    stride = size + overhead
     share = max(1, _ceil(records, ranks))
     batch = min(BATCH_BYTES, allowance // (16 * lanes))
 
     # Copies of a round's intake: mapped, encoded and packed, received and decoded, in each round in flight;
     # read, classified and staged for spilling, in each thread.
     depth = 0 if alone else rounds_in_flight(scheme, lanes)
-    copies = depth * (scheme.replication + 2 + 2 * crowding) + lanes * (1 + crowding * (stride + 2) / size)
+    copies = depth * (scheme.peak_replication + 2 + 2 * crowding) + lanes * (1 + crowding * (stride + 2) / size)
     tables = depth * TABLE_BYTES_PER_CELL * max(scheme.groups_per_rank * scheme.group_size, ranks)
-    whole_chunks = min(files * CHUNK_RECORDS * size, MAX_MAPPED_BYTES // scheme.replication)
-    roomy = min(share * size // ENOUGH_ROUNDS, LARGE_ROUND // scheme.replication)
-    wanted = max(SMALL_ROUND, roomy, share * size // FEW_RUNS, whole_chunks if scheme.group_size > 2 else 0)
+    whole_chunks = min(files * CHUNK_RECORDS * size, MAX_MAPPED_BYTES // scheme.peak_replication)
+    roomy = min(share * size // ENOUGH_ROUNDS, LARGE_ROUND // scheme.peak_replication)
+    wanted = max(SMALL_ROUND, roomy, share * size // FEW_RUNS, whole_chunks if scheme.is_coded else 0)
     # Each round takes a record or more from every file.
     least = _ceil(min(files, records), ranks) * size
     intake = max(size, least, min(wanted, (allowance * 3 // 4 - tables - lanes * batch) // copies))
@@ -168,4 +185,4 @@ def _divide(
 
 def rounds_in_flight(scheme: Scheme, lanes: int) -> int:
     """Enough to keep every thread and the network busy. Coding adds a step to each round."""
-    return DEPTH + lanes - 1 + (scheme.group_size > 2)
+    return DEPTH + lanes - 1 + scheme.is_coded

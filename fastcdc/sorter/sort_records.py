@@ -4,17 +4,18 @@ import numpy as np
 
 from fastcdc._errors import UsageError
 from fastcdc._types import Bytes
-from fastcdc.coding.pieces import starts_of
-from fastcdc.engine.meter import Meter
-from fastcdc.engine.workers import Workers
-from fastcdc.kernels.layout import Layout
-from fastcdc.kernels.memory import reserve, touch
-from fastcdc.kernels.partitioning import Splitters
+from fastcdc._units import whole_number
+from fastcdc.coding.schemes import Uncoded
+from fastcdc.engine.context import local_context
+from fastcdc.kernels.layout import MAX_KEY_SIZE, MAX_RECORD_SIZE, Layout
+from fastcdc.kernels.memory import reserve
 from fastcdc.kernels.sorting import BucketSorter
-from fastcdc.net.host import Host, usable_cores
-from fastcdc.sorter.distribution import Dealing
-from fastcdc.sorter.sampling import quantiles, sample_positions, sort_samples
-from fastcdc.sorter.sizing import SAMPLES_PER_BUCKET, bucket_count
+from fastcdc.net.host import MAX_THREADS
+from fastcdc.sorter.aliasing import may_overlap
+from fastcdc.sorter.arrays import ArraySink, ArraySource
+from fastcdc.sorter.fixed_width import FixedWidth
+from fastcdc.sorter.job import MemoryOptions, SortJob
+from fastcdc.sorter.pipeline import run_sort
 
 # Below this, starting threads and choosing splitters cost more than they save.
 _DIRECT_BYTES = 4 << 20
@@ -36,33 +37,42 @@ def sort_records(
     if not isinstance(array, np.ndarray) or array.ndim != 2 or array.dtype != np.uint8:
         found = f"{array.dtype} {array.shape}" if isinstance(array, np.ndarray) else type(array).__name__
         raise UsageError(f"array must be a uint8 NumPy array of shape (records, record size), not {found}")
-    width = array.shape[1]
-    layout = Layout(width, max(1, min(10, width - key_offset)) if key_size is None else key_size, key_offset)
-    threads = Host(1, len(usable_cores()), True).threads(threads)
+    if type(array) is not np.ndarray and np.ma.is_masked(array):
+        raise UsageError("array has masked bytes, and the result would lose the mask; pass its filled()")
+    layout = _layout(array.shape[1], key_size, key_offset)
+    if threads is not None:
+        _within("threads", threads, 1, MAX_THREADS)
     if out is None:
         out = reserve(array.size).reshape(array.shape)
     elif not (isinstance(out, np.ndarray) and out.shape == array.shape and out.dtype == np.uint8 and out.flags.carray):
         raise UsageError(f"out must be a writable, C-contiguous uint8 array of shape {array.shape}")
+    elif may_overlap(array, out):
+        array = np.array(array, order="C")
     if array.size <= _DIRECT_BYTES:
         out[...] = array
-        BucketSorter(layout).sort_in_place(out.reshape(-1), np.array([len(array)]))
+        BucketSorter(layout).sort_in_place(np.asarray(out).reshape(-1), np.array([len(array)]))
         return out
-    source = array.copy() if np.may_share_memory(array, out) else np.ascontiguousarray(array)
-    with Workers(threads) as workers:
-        _sample_sort(source, out.reshape(-1), layout, workers)
+    with local_context(threads) as context:
+        record_format = FixedWidth(layout)
+        source, sink = ArraySource(array, record_format), ArraySink(np.asarray(out), context.workers)
+        run_sort(SortJob(context, source, record_format, sink, Uncoded(1, 1), MemoryOptions(may_spill=False)))
     return out
 
 
-def _sample_sort(array: Bytes, out: Bytes, layout: Layout, workers: Workers) -> None:
-    records = len(array)
-    buckets = bucket_count(records, layout)
-    positions = sample_positions(records, min(records, buckets * SAMPLES_PER_BUCKET))
-    keys = array[positions, layout.key_offset : layout.key_offset + layout.key_size]
-    splitters = Splitters(layout, *quantiles(sort_samples(keys, positions), buckets))
-    dealing = Dealing(lambda first, count: [array[first : first + count].ravel()], layout, workers, Meter())
-    counts = dealing.count(splitters, 0, records)
-    # In order, so that the threads don't queue for the same huge page later.
-    workers.each(lambda stretch, _: touch(stretch), np.array_split(out, workers.threads))
-    starts = starts_of(counts * layout.record_size)
-    dealing.deal(out, starts)
-    dealing.sort(out, starts, counts)
+def _within(name: str, value: int, least: int, most: int, context: str = "") -> int:
+    if not least <= (value := whole_number(name, value)) <= most:
+        raise UsageError(f"{name} must be {least} to {most:,}{context}, not {value}")
+    return value
+
+
+def _layout(width: int, key_size: int | None, key_offset: int) -> Layout:
+    """Checked here, since `Layout` would name the commands' flags."""
+    _within("the length of a row", width, 1, MAX_RECORD_SIZE)
+    room = width - _within("key_offset", key_offset, 0, width - 1, f" in rows of {width:,} bytes")
+    key_size = min(10, room) if key_size is None else _within("key_size", key_size, 1, MAX_KEY_SIZE)
+    if key_size > room:
+        raise UsageError(
+            f"a key of {key_size} bytes at offset {key_offset} doesn't fit in rows of {width:,} bytes; "
+            "change key_size or key_offset"
+        )
+    return Layout(width, key_size, key_offset)

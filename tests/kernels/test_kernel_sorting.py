@@ -11,7 +11,8 @@ from fastcdc import UsageError, sort_records
 from fastcdc.kernels.layout import Layout
 from fastcdc.kernels.partitioning import Dealer, Partitioner, Splitters
 from fastcdc.kernels.sorting import BucketSorter
-from fastcdc.sorter.sampling import quantiles, sample_positions, sort_samples
+from fastcdc.sorter.fixed_width import FixedWidth
+from fastcdc.sorter.sampling import Samples, quantiles, sample_positions
 
 # Record size, key size, key offset.
 LAYOUTS = [
@@ -37,7 +38,12 @@ def records_for(name, count, layout, seed=0):
 
 def splitters_for(records, layout, parts):
     positions = sample_positions(len(records), min(len(records), 4 * parts))
-    chosen = quantiles(sort_samples(records[positions, layout[2] : layout[2] + layout[1]], positions), parts)
+    chosen = quantiles(
+        FixedWidth(Layout(*layout)).sort_samples(
+            Samples(records[positions, layout[2] : layout[2] + layout[1]], positions)
+        ),
+        parts,
+    )
     return Splitters(Layout(*layout), *chosen), chosen
 
 

@@ -10,14 +10,14 @@ from helpers import on_threads, read_output, run_command, stable_sort
 
 import fastcdc
 from fastcdc.kernels.writing import HugeWindow
-from fastcdc.sorter import distribution, in_place, sort_dataset
+from fastcdc.sorter import file_sink, in_place, pipeline
 from fastcdc.storage import output_memory
 
 
 @pytest.fixture(autouse=True)
 def small_sizes(monkeypatch):
-    monkeypatch.setattr(in_place, "_LEAST_PART", 1)
-    monkeypatch.setattr(distribution, "_STRIPE_BYTES", 1 << 19)
+    monkeypatch.setattr(file_sink, "_LEAST_SHARED_PART", 1)
+    monkeypatch.setattr(in_place, "_STRIPE_BYTES", 1 << 19)
 
 
 def sort_on(ranks, tmp_path, tmpfs, records, **options):
@@ -32,7 +32,7 @@ def sort_on(ranks, tmp_path, tmpfs, records, **options):
 @pytest.mark.parametrize(("ranks", "threads"), [(1, 1), (1, 3), (2, 1), (5, 2)])
 @pytest.mark.parametrize("single_file", [False, True])
 def test_it_gives_the_stable_sort(tmp_path, tmpfs, monkeypatch, name, count, ranks, threads, single_file):
-    monkeypatch.delattr(sort_dataset, "Runs")
+    monkeypatch.delattr(pipeline, "Runs")
     sort_on(ranks, tmp_path, tmpfs, make_records(name, count), threads=threads, single_file=single_file)
 
 

@@ -159,7 +159,7 @@ def test_an_uncoded_sort_says_that_it_uses_no_multicast(tmp_path, capsys):
 @pytest.mark.parametrize(("records", "rounds"), [(0, 1), (5, 3), (1000, 7), (10**13, 11)])
 def test_slices_cover_the_input_once_in_the_order_of_their_tags(records, rounds):
     scheme = Resolvable(9, 3)
-    slicer = Slicer(scheme, records, rounds, np.arange(scheme.file_count))
+    slicer = Slicer(scheme.file_starts(np.arange(scheme.file_count + 1), records), rounds, np.arange(scheme.file_count))
     starts, counts, tags = np.hstack([slicer.slices(index) for index in range(rounds)])
     order = np.argsort(tags)
     assert len(set(tags.tolist())) == len(tags)

@@ -24,7 +24,7 @@ def test_a_sort_into_memory_gives_the_stable_sort(tmp_path, tmpfs, monkeypatch, 
         return HugeWindow(*arguments)
 
     monkeypatch.setattr(parts, "HugeWindow", every_third_refused)
-    monkeypatch.setattr("fastcdc.sorter.in_place.can_map", lambda directory: False)
+    monkeypatch.setattr("fastcdc.sorter.file_sink.can_map", lambda directory: False)
     monkeypatch.setattr("fastcdc.sorter.reducing._BATCHES_PER_WINDOW", 1)
     records, output = make_records("few", 24_000, record_size=1000), tmpfs / "out"
     records.tofile(tmp_path / "in")

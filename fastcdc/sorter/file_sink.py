@@ -1,0 +1,71 @@
+"""A directory of parts, or a single file, as a sort's sink."""
+
+import itertools
+
+import numpy as np
+
+from fastcdc.coding.pieces import starts_of
+from fastcdc.engine.context import Context
+from fastcdc.sorter import resources
+from fastcdc.sorter.sink import SharedOutput, Sink, Writer
+from fastcdc.storage.output import Output
+from fastcdc.storage.output_memory import Mapping, can_map
+
+# Smaller parts gain nothing from being shared.
+_LEAST_SHARED_PART = 16 << 20
+# Each rank that shares the output opens every part.
+_MOST_SHARING_RANKS = 128
+
+
+def _part_name(rank: int) -> str:
+    return f"part-r-{rank:05d}"
+
+
+class FileSink(Sink):
+    def __init__(self, context: Context, output: Output) -> None:
+        self._context, self._output = context, output
+        self.name, self.directory = output.path, output.directory
+
+    def memory_taken(self, size: int) -> int:
+        return size * resources.is_in_memory(self.directory)
+
+    def require_space(self, size: int) -> None:
+        self._output.require_space(size * self._output.keepers.count(self._context.net.rank))
+
+    def can_share(self, size: int) -> bool:
+        net = self._context.net
+        return (
+            self._context.host.alone
+            and not any(self._output.keepers)
+            and net.size <= min(_MOST_SHARING_RANKS, size // _LEAST_SHARED_PART)
+            and all(net.allgather(size < resources.address_room() // 2 and can_map(self.directory)))
+        )
+
+    def share(self, sizes: list[int]) -> SharedOutput | None:
+        context, net = self._context, self._context.net
+        files = self._output.files_of({_part_name(rank): size for rank, size in enumerate(sizes)})
+        mapping = Mapping(files, self.name, net.cleanup)
+
+        def allocate(step: tuple[int, int, int], _lane: int) -> None:
+            with context.meter.phase("alloc"):
+                mapping.allocate(step)
+
+        context.workers.each(allocate, itertools.islice(mapping.steps(), net.rank, None, net.size), net)
+        net.barrier()
+        with context.meter.phase("alloc"):
+            data = mapping.open()
+        opened = all(net.allgather(data is not None))
+        if net.rank == 0:
+            mapping.trim()
+        net.barrier()
+        if data is None or not opened:
+            return None
+        return SharedOutput(data, starts_of(np.array(sizes)) + starts_of(np.array(mapping.padding)))
+
+    def open_part(self, sizes: list[int]) -> Writer:
+        rank = self._context.net.rank
+        return self._output.open_part(_part_name(rank), sum(sizes[:rank]), sizes[rank])
+
+    def commit(self) -> None:
+        with self._context.meter.phase("write"):
+            self._output.commit()

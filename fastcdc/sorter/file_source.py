@@ -1,0 +1,24 @@
+"""Files of fixed-width records, or a placement of them, as a sort's source."""
+
+from collections.abc import Iterator
+
+from fastcdc._types import Bytes, Ints
+from fastcdc.sorter.sampling import Samples
+from fastcdc.sorter.source import Source
+from fastcdc.storage.reader import Dataset
+
+
+class FileSource(Source):
+    def __init__(self, dataset: Dataset) -> None:
+        self.dataset = dataset
+        self.name, self.unit, self.length = dataset.path, dataset.layout.record_size, dataset.records
+        self.share, self.scheme = dataset.share, dataset.scheme
+
+    def read_batches(self, starts: Ints, counts: Ints, step: int, out: Bytes) -> Iterator[None]:
+        return self.dataset.read_batches(starts, counts, step, out)
+
+    def read_keys(self, positions: Ints) -> Samples:
+        return Samples(self.dataset.read_keys(positions), positions)
+
+    def check_unchanged(self) -> None:
+        self.dataset.check_unchanged()

@@ -1,0 +1,67 @@
+"""The record format for records of one width."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastcdc._types import Bytes, Ints
+from fastcdc.kernels.layout import Layout
+from fastcdc.kernels.partitioning import TAG_SIZE, Partitioner, Splitters
+from fastcdc.kernels.sorting import BucketSorter
+from fastcdc.sorter.record_format import Classified, Distinct, RecordFormat, Segments
+from fastcdc.sorter.sampling import Samples
+
+
+class FixedWidth(RecordFormat[Splitters]):
+    def __init__(self, layout: Layout) -> None:
+        self.layout = self.typical = layout
+
+    def stored_unit(self, tagged: bool) -> int:
+        return self.layout.record_size + self.overhead(tagged)
+
+    def overhead(self, tagged: bool) -> int:
+        return TAG_SIZE * tagged
+
+    def keys_of(self, rows: Bytes) -> Bytes:
+        """A row of key bytes for each row of record bytes."""
+        return rows[:, self.layout.key_offset : self.layout.key_offset + self.layout.key_size]
+
+    def sort_samples(self, samples: Samples) -> Samples:
+        count, key_size = samples.keys.shape
+        pairs = np.hstack([samples.keys, samples.positions.view(np.uint8).reshape(count, 8)])
+        BucketSorter(Layout(key_size + 8, key_size)).sort_in_place(pairs.reshape(-1), np.array([count]))
+        return Samples(pairs[:, :key_size], np.ascontiguousarray(pairs[:, key_size:]).view(np.int64).reshape(-1))
+
+    def splitters(self, samples: Samples) -> Splitters:
+        return Splitters(self.layout, *samples)
+
+    def partitioner(
+        self, splitters: Splitters, segments: Segments, keep: NDArray[Any], sizes: Ints, out: Bytes
+    ) -> Partitioner:
+        return Partitioner(splitters, *segments[:4], keep, sizes, out)
+
+    def classify(self, splitters: Splitters, segments: Sequence[Segments]) -> Classified:
+        histogram = np.zeros(splitters.buckets, np.int64)
+        buckets = [splitters.classify(*some[:4], histogram) for some in segments]
+
+        def scatter(cursors: Ints, run: Bytes) -> None:
+            for some, chosen in zip(segments, buckets, strict=True):
+                splitters.scatter(*some[:3], some.tags, chosen, cursors, run)
+
+        return Classified(histogram, histogram * self.layout.record_size, int(histogram.sum()), scatter)
+
+    def bucket_sorter(self) -> BucketSorter:
+        return BucketSorter(self.layout)
+
+    def drop_repeats(self, bucket: Bytes) -> Distinct:
+        size = self.layout.record_size
+        rows = bucket.reshape(-1, size)
+        keys = np.ascontiguousarray(self.keys_of(rows)).view(f"V{self.layout.key_size}").reshape(-1)
+        first_key, last_key = keys[0].tobytes(), keys[-1].tobytes()
+        is_new = np.append(True, keys[1:] != keys[:-1])
+        kept = int(is_new.sum())
+        if kept < len(rows):
+            rows[:kept] = rows[is_new]
+        return Distinct(kept * size, kept, size, first_key, last_key)
