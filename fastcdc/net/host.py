@@ -1,12 +1,14 @@
 """This rank's share of the machine that it runs on."""
 
-import os
 import socket
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fastcdc._errors import UsageError
 from fastcdc._units import whole_number
+from fastcdc.net.limits import own_limit, shared_limits
+from fastcdc.net.limits import usable_cores as usable_cores
 from fastcdc.net.network import Network
 
 MAX_THREADS = 1024
@@ -16,10 +18,14 @@ MAX_THREADS = 1024
 class Host:
     #: Ranks under the same kernel, which share its cores and memory.
     ranks: int
-    #: Cores for this rank's threads.
+    #: This rank's default number of threads: its share of the cores, within the system's limits.
     cores: int
     #: Whether all ranks have one host name, so that MPI needs no network.
     alone: bool
+    #: How many different host names the job's ranks have.
+    hosts: int = 1
+    #: The host name of each of the job's ranks.
+    names: tuple[str, ...] = ()
 
     def threads(self, wanted: int | None) -> int:
         if wanted is None:
@@ -29,11 +35,20 @@ class Host:
             raise UsageError(f"--threads must be 1 to {MAX_THREADS}, not {wanted}")
         return wanted
 
+    def ranks_on_hosts(self) -> str:
+        """Such as "6 ranks on 3 hosts". Every job says it, so that ranks crowded on one host are noticed."""
+        ranks = len(self.names) or self.ranks
+        return f"{ranks:,} rank{'s' * (ranks > 1)} on {self.hosts:,} host{'s' * (self.hosts > 1)}"
 
-def usable_cores() -> frozenset[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return frozenset(os.sched_getaffinity(0))
-    return frozenset(range(os.cpu_count() or 1))
+
+class _Place(NamedTuple):
+    """Where one rank runs."""
+
+    kernel: str
+    name: str
+    cores: frozenset[int]
+    own_limit: int
+    shared_limits: dict[str, int]
 
 
 def _kernel_identity() -> str:
@@ -45,14 +60,35 @@ def _kernel_identity() -> str:
         return socket.gethostname()
 
 
+def _own_place() -> _Place:
+    return _Place(_kernel_identity(), socket.gethostname(), usable_cores(), own_limit(), shared_limits())
+
+
+def _share_out(places: list[_Place]) -> list[tuple[int, int]]:
+    """For each rank, the number of ranks on its machine and its number of threads."""
+    ranks = Counter(place.kernel for place in places)
+    sharers = Counter((place.kernel, limit) for place in places for limit in place.shared_limits)
+    cores: dict[str, set[int]] = defaultdict(set)
+    for place in places:
+        cores[place.kernel] |= place.cores
+
+    def threads(place: _Place) -> int:
+        shares = [most // sharers[place.kernel, limit] for limit, most in place.shared_limits.items()]
+        return max(1, min(place.own_limit, len(cores[place.kernel]) // ranks[place.kernel], *shares))
+
+    return [(ranks[place.kernel], threads(place)) for place in places]
+
+
+def lone_host() -> Host:
+    """For work that this process does by itself."""
+    place = _own_place()
+    return Host(*_share_out([place])[0], alone=True, names=(place.name,))
+
+
 def survey(net: Network) -> Host:
     """Collective."""
-    ranks = net.gather((_kernel_identity(), socket.gethostname(), usable_cores()))
-    machines: dict[str, list[frozenset[int]]] = defaultdict(list)
-    for kernel, _, cores in ranks:
-        machines[kernel].append(cores)
-    shares = {kernel: len(frozenset().union(*sets)) // len(sets) for kernel, sets in machines.items()}
-    alone = len({name for _, name, _ in ranks}) == 1
-    return net.scatter(
-        [Host(len(machines[kernel]), max(1, min(len(cores), shares[kernel])), alone) for kernel, _, cores in ranks]
-    )
+    places = net.gather(_own_place())
+    # The names are one object in all the items, so a message holds them once.
+    names = tuple(place.name for place in places)
+    hosts = len(set(names))
+    return net.scatter([Host(ranks, threads, hosts == 1, hosts, names) for ranks, threads in _share_out(places)])

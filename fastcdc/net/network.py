@@ -1,11 +1,13 @@
 """The interface that every back end implements, and the collectives built on it.
 
-Collectives are made of point-to-point messages, so that every wait can sleep instead of spinning and
-can be broken off when another rank fails. Only the thread that opened a network may use it.
+Collectives are point-to-point messages on a tree, so that every wait can sleep instead of spinning and can be
+broken off when another rank fails. MPI's own non-blocking collectives can be neither cancelled nor freed, so one
+that a failed rank never joins would stay open for ever. Only the thread that opened a network may use it.
 """
 
 import contextlib
 import enum
+import operator
 import pickle
 import time
 from abc import ABC, abstractmethod
@@ -13,6 +15,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar, cast
 
 from fastcdc._types import Bytes
+from fastcdc.net import tree
 
 T = TypeVar("T")
 Payload: TypeAlias = Bytes | bytes | bytearray | memoryview
@@ -70,6 +73,8 @@ class Network(ABC):
     def __init__(self, rank: int, size: int) -> None:
         self.rank = rank
         self.size = size
+        self.parent = tree.parent(rank, size)
+        self.subtrees = tree.subtrees(rank, size)
         self.bytes_sent = 0
         #: Closed when all ranks have stopped working, whether the job succeeded or not.
         self.cleanup = contextlib.ExitStack()
@@ -132,39 +137,102 @@ class Network(ABC):
 
         self.wait_for(all_done)
 
-    def send_object(self, peer: int, value: object) -> list[Request]:
-        data = memoryview(pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
+    def _send_pickle(self, peer: int, pickled: bytes | bytearray) -> list[Request]:
+        data = memoryview(pickled)
         # A piece shorter than MAX_MESSAGE, empty if need be, is the last.
         starts = range(0, len(data) + 1, MAX_MESSAGE)
         return [self.send(peer, Tag.OBJECT, data[start : start + MAX_MESSAGE]) for start in starts]
 
-    def receive_object(self, peer: int) -> Any:
+    def _receive_pickle(self, peer: int) -> bytes | bytearray:
         pieces: list[bytearray] = []
         while not pieces or len(pieces[-1]) == MAX_MESSAGE:
             pieces.append(self.wait_for(lambda: self.take(peer, Tag.OBJECT))[2])
-        return pickle.loads(pieces[0] if len(pieces) == 1 else b"".join(pieces))
+        return pieces[0] if len(pieces) == 1 else b"".join(pieces)
+
+    def send_object(self, peer: int, value: object) -> list[Request]:
+        return self._send_pickle(peer, pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
+
+    def receive_object(self, peer: int) -> Any:
+        return pickle.loads(self._receive_pickle(peer))
+
+    def _fold(self, value: T, combine: Callable[[T, T], T]) -> list[T]:
+        """Pass this subtree's combined values up. Returns what they came to before each child, and at the end."""
+        partial = [value]
+        for ranks in self.subtrees:
+            partial.append(combine(partial[-1], self.receive_object(ranks.start)))
+        if self.rank:
+            self.wait(self.send_object(self.parent, partial[-1]))
+        return partial
+
+    def _send_down(self, values: Iterable[object]) -> None:
+        """Send one value to each child."""
+        pairs = zip(self.subtrees, values, strict=True)
+        self.wait([sent for ranks, value in pairs for sent in self.send_object(ranks.start, value)])
+
+    def reduce(self, value: T, combine: Callable[[T, T], T] = operator.add) -> T | None:
+        """All ranks' values combined, in the ranks' order, on rank 0; None elsewhere.
+
+        `combine` must be associative, and must not change its arguments.
+        """
+        total = self._fold(value, combine)[-1]
+        return None if self.rank else total
+
+    def allreduce(self, value: T, combine: Callable[[T, T], T] = operator.add) -> T:
+        """The result of `reduce` on every rank."""
+        return self.broadcast(self.reduce(value, combine))
+
+    def exscan(self, value: T, zero: T, combine: Callable[[T, T], T] = operator.add) -> tuple[T, T]:
+        """The combined values of the ranks before this one (`zero` on rank 0), and those of all ranks."""
+        partial = self._fold(value, combine)
+        earlier, total = self.receive_object(self.parent) if self.rank else (zero, partial[-1])
+        self._send_down((combine(earlier, inside), total) for inside in partial[:-1])
+        return earlier, total
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value on rank 0; an empty list elsewhere."""
-        if self.rank == 0:
-            return [value, *(self.receive_object(peer) for peer in range(1, self.size))]
-        self.wait(self.send_object(0, value))
-        return []
+        return self.reduce([value]) or []
 
     def scatter(self, values: Sequence[T]) -> T:
         """This rank's item of rank 0's `values`."""
-        if self.rank != 0:
-            return cast(T, self.receive_object(0))
-        self.wait([sent for peer in range(1, self.size) for sent in self.send_object(peer, values[peer])])
+        if self.rank:
+            values = self.receive_object(self.parent)
+        self._send_down([values[rank - self.rank] for rank in ranks] for ranks in self.subtrees)
         return values[0]
 
     def broadcast(self, value: T | None) -> T:
         """Rank 0's `value`."""
-        return cast(T, self.scatter([value] * self.size))
+        if self.size == 1:
+            return cast(T, value)
+        pickled = self._receive_pickle(self.parent) if self.rank else pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        # The largest subtrees, which have the furthest to go, come first.
+        self.wait([sent for ranks in reversed(self.subtrees) for sent in self._send_pickle(ranks.start, pickled)])
+        return cast(T, pickle.loads(pickled) if self.rank else value)
 
     def allgather(self, value: T) -> list[T]:
-        return self.broadcast(self.gather(value))
+        """Every rank's value on every rank. Where a sum or a maximum will do, `allreduce` sends far less."""
+        return self.allreduce([value])
+
+    def alltoall(self, values: Sequence[T]) -> list[T]:
+        """Given an item for each rank, returns each rank's item for this one. For small items, which are relayed.
+
+        This is Bruck's algorithm: an item covers the distance to its rank one digit at a time.
+        """
+        by_distance = [values[(self.rank + distance) % self.size] for distance in range(self.size)]
+        unit = 1
+        while unit < self.size:
+            steps: dict[int, list[int]] = {}
+            for distance in range(self.size):
+                if digit := distance // unit % tree.RADIX:
+                    steps.setdefault(digit * unit, []).append(distance)
+            sends = []
+            for step, distances in steps.items():
+                sends += self.send_object((self.rank + step) % self.size, [by_distance[one] for one in distances])
+            for step, distances in steps.items():
+                for distance, item in zip(distances, self.receive_object((self.rank - step) % self.size), strict=True):
+                    by_distance[distance] = item
+            self.wait(sends)
+            unit *= tree.RADIX
+        return [by_distance[(self.rank - sender) % self.size] for sender in range(self.size)]
 
     def barrier(self) -> None:
-        self.gather(None)
-        self.broadcast(None)
+        self.allreduce(0)

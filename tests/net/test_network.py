@@ -4,7 +4,7 @@ import pytest
 from helpers import on_threads, run_python
 from network_checks import CHECKS
 
-from fastcdc.net import network
+from fastcdc.net import network, tree
 from fastcdc.net.job import job
 
 
@@ -12,6 +12,12 @@ from fastcdc.net.job import job
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
 def test_local(check, ranks):
     assert len(set(on_threads(ranks, check))) == 1
+
+
+@pytest.mark.parametrize(("radix", "ranks"), [(2, 7), (3, 11), (tree.RADIX, tree.RADIX + 2)])
+def test_local_on_a_deep_tree(monkeypatch, radix, ranks):
+    monkeypatch.setattr(tree, "RADIX", radix)
+    assert len(set(on_threads(ranks, lambda comm: tuple(check(comm) for check in CHECKS)))) == 1
 
 
 @pytest.mark.mpi

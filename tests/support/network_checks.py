@@ -97,6 +97,18 @@ def collectives(comm):
 
 
 @check
+def collectives_combine_in_the_order_of_the_ranks(comm):
+    with job(comm) as net:
+        words = [f"{rank}," for rank in range(net.size)]
+        own, whole = words[net.rank], "".join(words)
+        assert net.reduce(own) == (None if net.rank else whole)
+        assert net.allreduce(own) == whole
+        assert net.allreduce(-abs(net.rank - 1), max) == -(net.size == 1)
+        assert net.exscan(own, "") == ("".join(words[: net.rank]), whole)
+        assert net.alltoall([own + word for word in words]) == [word + own for word in words]
+
+
+@check
 def nobody_leaves_a_barrier_before_the_last_has_entered(comm):
     with job(comm) as net:
         time.sleep(0.05 * (net.rank == net.size - 1))
