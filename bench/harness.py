@@ -16,17 +16,15 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from launching import ENVIRONMENT, MPIEXEC, PACKAGE
+from machine import WARMING, file_system, hardware, kilobyte_fields, machine_memory, warm_memory
+from watching import Watch
+
+from fastcdc import FastcdcError
+from fastcdc._tables import format_seconds, format_table
+from fastcdc._units import format_size, parse_size
+
 ROOT = Path(__file__).resolve().parent.parent
-sys.path[:0] = [str(ROOT), str(ROOT / "tests" / "support")]
-
-from helpers import ENVIRONMENT, MPIEXEC  # noqa: E402
-from machine import WARMING, file_system, hardware, kilobyte_fields, machine_memory, warm_memory  # noqa: E402
-from watching import Watch  # noqa: E402
-
-from fastcdc import FastcdcError  # noqa: E402
-from fastcdc._tables import format_seconds, format_table  # noqa: E402
-from fastcdc._units import format_size, parse_size  # noqa: E402
-
 Command = Sequence[object]
 
 
@@ -284,7 +282,7 @@ def main(description: str | None, modes: Sequence[Mode]) -> int:
         if not Path(path).parent.is_dir():
             parser.error(f"there is no directory for {path}")
     # As pip would have: under PYTHONDONTWRITEBYTECODE a checkout is compiled at every start, and the peers are not.
-    compileall.compile_dir(ROOT / "fastcdc", quiet=2)
+    compileall.compile_dir(PACKAGE, quiet=2)
     try:
         with _scratch(options.dir) as directory:
             bench = Bench(options, directory)
