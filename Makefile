@@ -6,6 +6,8 @@ MPI = mpich
 VENV = .venv$(if $(filter mpich,$(MPI)),,-$(MPI))
 BIN = $(VENV)/bin
 PYTEST_FLAGS =
+# How many tests run at once: a number, or auto for one on each core
+JOBS = auto
 DEMO_SIZE = 1G
 DEMO_RANKS = 8
 DEMO_DIR = build/demo
@@ -21,8 +23,9 @@ endif
 comma := ,
 EXTRAS = test$(if $(filter system,$(MPI)),,$(comma)$(MPI))
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PYTEST = $(BIN)/python -m pytest -p no:benchmark --numprocesses $(JOBS) --maxprocesses 8 --dist worksteal
 
-.PHONY: build demo test lint format sanitize bench peers clean help
+.PHONY: build demo test test-exhaustive lint format sanitize bench peers clean help
 .DELETE_ON_ERROR:
 
 build: $(VENV)/installed ## make the environment and compile the kernels that have changed
@@ -49,13 +52,17 @@ demo: build ## sort 1 GB uncoded and coded on 8 ranks, validate, compare
 	$(BIN)/fastcdc plot $(DEMO_DIR)/uncoded.json $(DEMO_DIR)/coded.json --output $(DEMO_DIR)/comparison.png
 	@echo 'Within one machine coding saves bytes, not time. docs/when-coding-helps.md shows where it saves both.'
 
-test: build ## run the tests (PYTEST_FLAGS='-k coding' for some)
-	$(BIN)/python -m pytest $(PYTEST_FLAGS)
+test: build ## run the quick tests, which cover every kind (PYTEST_FLAGS='-k coding' for some)
+	$(PYTEST) -m 'not exhaustive' $(PYTEST_FLAGS)
 
-lint: $(VENV)/with-lint ## run ruff, cython-lint and mypy
+test-exhaustive: build ## run the other tests: large matrices of cases, Slurm and NFS
+	$(PYTEST) -m exhaustive $(PYTEST_FLAGS)
+
+lint: $(VENV)/with-lint ## run ruff, cython-lint, import-linter and mypy
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	PATH="$(abspath $(BIN)):$$PATH" cython-lint fastcdc/kernels/*.pyx fastcdc/kernels/*.pxd
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 format: $(VENV)/with-lint ## format the Python code
@@ -75,4 +82,4 @@ clean: ## remove all that make has made
 	rm -rf .venv .venv-* build dist *.egg-info fastcdc/kernels/*.so .benchmarks .mypy_cache .pytest_cache .ruff_cache
 
 help: ## list the targets
-	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-9s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' Makefile
