@@ -1,6 +1,6 @@
 #include "checking.h"
 
-#include "cpu.h"
+#include "keys.h"
 
 /* CRC-32 is affine: a record's is its remainder from a zero register, XOR the CRC of as many zero bytes.
    So each tier computes only remainders, and leading zeros, which don't change one, can pad a record. */
@@ -179,7 +179,7 @@ uint64_t sum_crc32(const uint8_t *records, size_t count, size_t size) {
     return sum_by_words(records, count, size, zeros, table_step);
 }
 
-key_order scan_keys(const uint8_t *keys, size_t count, size_t stride, size_t key_size) {
+static key_order scan_keys(const uint8_t *keys, size_t count, size_t stride, size_t key_size) {
     key_order order = {0, 0, 0};
     size_t ordered_pairs = 0;
     for (size_t i = 1; i < count; i++, keys += stride) {
@@ -199,5 +199,21 @@ key_order scan_keys(const uint8_t *keys, size_t count, size_t stride, size_t key
         ordered_pairs += !order.unordered;
     }
     order.first_unordered = order.unordered ? ordered_pairs + 1 : 0;
+    return order;
+}
+
+key_order scan_order(const record_layout *layout, const uint8_t *records, size_t count) {
+    if (!layout->terms) return scan_keys(records + layout->key_offset, count, layout->record_size, layout->key_size);
+    uint8_t keys[2 * MAX_TYPED_KEY_SIZE];
+    size_t stride = 8 * key_words(layout->key_size), block = sizeof keys / stride;
+    key_order order = {0, 0, 0};
+    /* Each block begins with the last record of the one before. */
+    for (size_t first = 0; first + 1 < count; first += block - 1) {
+        size_t here = count - first < block ? count - first : block;
+        normalise_keys(layout, records + first * layout->record_size, here, keys);
+        key_order found = scan_keys(keys, here, stride, stride);
+        if (found.unordered && !order.unordered) order.first_unordered = first + found.first_unordered;
+        order.duplicates += found.duplicates, order.unordered += found.unordered;
+    }
     return order;
 }

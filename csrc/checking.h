@@ -2,8 +2,7 @@
 #ifndef FASTCDC_CHECKING_H
 #define FASTCDC_CHECKING_H
 
-#include <stddef.h>
-#include <stdint.h>
+#include "records.h"
 
 /* The sum of each record's CRC-32 (zlib's). With fewer than 2^32 records it can't overflow. */
 uint64_t sum_crc32(const uint8_t *records, size_t count, size_t size);
@@ -13,7 +12,7 @@ typedef struct {
     size_t first_unordered; /* 0 if there is none */
 } key_order;
 
-/* Compare each of `count` keys, `stride` bytes apart, with the one before it. */
-key_order scan_keys(const uint8_t *keys, size_t count, size_t stride, size_t key_size);
+/* Compares each record's key with the one before it. */
+key_order scan_order(const record_layout *layout, const uint8_t *records, size_t count);
 
 #endif

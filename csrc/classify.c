@@ -3,6 +3,8 @@
    a comparison of whole keys and positions, for ties. */
 #include "classify.h"
 
+#include "keys.h"
+
 #define BLOCK 256            /* records that go through the steps together */
 #define CELLS_PER_BUCKET_LOG 3 /* so that few cells of the table hold two splitters */
 #define MAX_TABLE_BITS 15    /* 64 kB, which leaves the L2 cache to the records */
@@ -102,11 +104,12 @@ ALWAYS_INLINE int compare_prefix(const uint8_t *left, const uint8_t *right, size
     return (a > b) - (a < b);
 }
 
-ALWAYS_INLINE void classify_block(const splitters *self, const uint8_t *keys, size_t count, int64_t position,
-                                  uint16_t *restrict buckets, uint16_t *restrict hints, size_t word_size) {
+ALWAYS_INLINE void classify_block(const splitters *self, const uint8_t *keys, size_t stride, size_t count,
+                                  int64_t position, uint16_t *restrict buckets, uint16_t *restrict hints,
+                                  size_t word_size) {
     const splitters local = *self; /* lets the compiler keep the fields in registers */
     const uint64_t *words = local.words;
-    size_t stride = local.layout.record_size, open = 0;
+    size_t open = 0;
     uint64_t open_word[BLOCK];
     uint32_t open_bucket[BLOCK];
     uint8_t open_record[BLOCK], is_open[BLOCK] = {0};
@@ -163,12 +166,18 @@ static void count_few(const uint16_t *buckets, size_t count, size_t bucket_count
 void classify(const splitters *self, const uint8_t *records, size_t count, int64_t position, uint16_t *buckets,
               int64_t *histogram) {
     uint16_t hints[HINTS] = {0};
-    size_t key_size = self->layout.key_size;
-    for (size_t first = 0; first < count; first += BLOCK) {
-        size_t size = count - first < BLOCK ? count - first : BLOCK;
-        const uint8_t *keys = records + first * self->layout.record_size + self->layout.key_offset;
-        if (key_size >= 8) classify_block(self, keys, size, position + (int64_t)first, buckets + first, hints, 8);
-        else classify_block(self, keys, size, position + (int64_t)first, buckets + first, hints, key_size);
+    uint8_t normalised[MAX_TYPED_KEY_SIZE];
+    const record_layout *layout = &self->layout;
+    size_t key_size = layout->key_size, stride = layout->terms ? 8 * key_words(key_size) : layout->record_size;
+    size_t block = layout->terms && stride * BLOCK > sizeof normalised ? sizeof normalised / stride : BLOCK;
+    for (size_t first = 0; first < count; first += block) {
+        size_t size = count - first < block ? count - first : block;
+        const uint8_t *keys = records + first * layout->record_size;
+        if (layout->terms) normalise_keys(layout, keys, size, normalised);
+        keys = layout->terms ? normalised : keys + layout->key_offset;
+        int64_t at = position + (int64_t)first;
+        if (key_size >= 8 || layout->terms) classify_block(self, keys, stride, size, at, buckets + first, hints, 8);
+        else classify_block(self, keys, stride, size, at, buckets + first, hints, key_size);
         if (self->count >= FEW_BUCKETS)
             for (size_t i = first; i < first + size; i++) histogram[buckets[i]]++;
     }

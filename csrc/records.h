@@ -9,13 +9,27 @@
 
 typedef struct {
     size_t record_size, key_size, key_offset;
+    /* NULL if the key is raw bytes at key_offset. Otherwise word w of the normalised key (see keys.h) is made of
+       the terms from first_terms[w] up to first_terms[w + 1]. */
+    const struct key_term *terms;
+    const int32_t *first_terms;
 } record_layout;
 
 /* A stored record may be followed by a tag, which orders records with equal keys. */
 typedef uint32_t record_tag;
 
-/* The size that gets its own compiled copy of each loop. */
 #define TERASORT_RECORD 100
+
+/* Runs `statement` with SIZE standing for `size`. The common sizes are constants there, and so each of them gets
+   its own compiled copy of an inlined loop. */
+#define WITH_RECORD_SIZE(size, statement)                                                                        \
+    switch (size) {                                                                                              \
+        SIZE_CASE(4, statement) SIZE_CASE(8, statement) SIZE_CASE(12, statement) SIZE_CASE(16, statement)        \
+        SIZE_CASE(24, statement) SIZE_CASE(32, statement) SIZE_CASE(64, statement)                               \
+        SIZE_CASE(TERASORT_RECORD, statement)                                                                    \
+    default: { const size_t SIZE = (size); statement; }                                                          \
+    }
+#define SIZE_CASE(size, statement) case size: { const size_t SIZE = (size); statement; } break;
 
 /* The first min(size, 8) bytes as a number that compares as they do. */
 ALWAYS_INLINE uint64_t key_word(const uint8_t *bytes, size_t size) {
@@ -40,14 +54,22 @@ ALWAYS_INLINE int compare_keys(const uint8_t *left, const uint8_t *right, size_t
 }
 
 ALWAYS_INLINE void copy_record(uint8_t *restrict to, const uint8_t *restrict from, size_t size) {
-    if (__builtin_constant_p(size) || size > 32 || size < 8) {
+    if (__builtin_constant_p(size) || size > 64) {
         memcpy(to, from, size);
+    } else if (size > 32) {
+        memcpy(to, from, 32);
+        memcpy(to + size - 32, from + size - 32, 32);
     } else if (size >= 16) {
         memcpy(to, from, 16);
         memcpy(to + size - 16, from + size - 16, 16);
-    } else {
+    } else if (size >= 8) {
         memcpy(to, from, 8);
         memcpy(to + size - 8, from + size - 8, 8);
+    } else if (size >= 4) {
+        memcpy(to, from, 4);
+        memcpy(to + size - 4, from + size - 4, 4);
+    } else {
+        to[0] = from[0], to[size / 2] = from[size / 2], to[size - 1] = from[size - 1];
     }
 }
 

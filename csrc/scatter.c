@@ -16,8 +16,8 @@ ALWAYS_INLINE int scatter_sized(const uint8_t *restrict records, size_t size, si
     for (size_t i = 0; i < count; i++) {
         if (i + PREFETCH_AHEAD < count) {
             uintptr_t ahead = (uintptr_t)out + (uintptr_t)cursors[buckets[i + PREFETCH_AHEAD]];
-            __builtin_prefetch((const void *)(ahead + 40), 1);
-            __builtin_prefetch((const void *)(ahead + 103), 1);
+            if (stride > 64) __builtin_prefetch((const void *)(ahead + 40), 1);
+            __builtin_prefetch((const void *)(ahead + (stride > 64 ? 103 : stride - 1)), 1);
         }
         uint64_t at = (uint64_t)cursors[buckets[i]];
         if (at > room - stride) return 0;
@@ -30,10 +30,9 @@ ALWAYS_INLINE int scatter_sized(const uint8_t *restrict records, size_t size, si
 
 int scatter(const uint8_t *records, size_t record_size, size_t count, const uint16_t *buckets,
             const record_tag *tag, int64_t *cursors, uint8_t *out, size_t room) {
-    if (record_size != TERASORT_RECORD)
-        return scatter_sized(records, record_size, count, buckets, tag != NULL, tag ? *tag : 0, cursors, out, room);
-    if (tag) return scatter_sized(records, TERASORT_RECORD, count, buckets, 1, *tag, cursors, out, room);
-    return scatter_sized(records, TERASORT_RECORD, count, buckets, 0, 0, cursors, out, room);
+    if (tag)
+        WITH_RECORD_SIZE(record_size, return scatter_sized(records, SIZE, count, buckets, 1, *tag, cursors, out, room))
+    WITH_RECORD_SIZE(record_size, return scatter_sized(records, SIZE, count, buckets, 0, 0, cursors, out, room))
 }
 
 #if defined(__x86_64__)
@@ -136,6 +135,5 @@ ALWAYS_INLINE void scatter_kept_sized(const uint8_t *restrict records, size_t si
 
 void scatter_kept(const uint8_t *records, size_t record_size, size_t count, const uint16_t *buckets,
                   const uint8_t *keep, int64_t *cursors, uint8_t *out) {
-    if (record_size == TERASORT_RECORD) scatter_kept_sized(records, TERASORT_RECORD, count, buckets, keep, cursors, out);
-    else scatter_kept_sized(records, record_size, count, buckets, keep, cursors, out);
+    WITH_RECORD_SIZE(record_size, scatter_kept_sized(records, SIZE, count, buckets, keep, cursors, out))
 }

@@ -1,4 +1,4 @@
-# distutils: sources = csrc/classify.c csrc/scatter.c
+# distutils: sources = csrc/classify.c csrc/keys.c csrc/scatter.c
 """Dealing records to buckets, keeping their order within each.
 
 Records come as segments of one buffer: segment i is `counts[i]` records from byte `offsets[i]` on, and
@@ -57,6 +57,7 @@ cdef class Splitters:
     """Sorted (key, position) pairs. A record's bucket is the number of them that it equals or exceeds."""
 
     cdef splitters *lookup
+    cdef object layout  # owns the key's terms
     cdef int64_t record_size
     cdef const uint8_t[:, ::1] keys
     cdef const int64_t[::1] positions
@@ -69,7 +70,7 @@ cdef class Splitters:
         pairs = [(key.tobytes(), position) for key, position in zip(keys, positions.tolist())]
         if pairs != sorted(pairs):
             raise ValueError("the splitters aren't sorted")
-        self.record_size, self.buckets = layout.record_size, len(positions) + 1
+        self.layout, self.record_size, self.buckets = layout, layout.record_size, len(positions) + 1
         self.lookup = splitters_new(to_c(layout), &self.keys[0, 0], &self.positions[0], self.buckets - 1)
         if not self.lookup:
             raise MemoryError

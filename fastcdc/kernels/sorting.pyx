@@ -1,4 +1,4 @@
-# distutils: sources = csrc/bucket_sort.c
+# distutils: sources = csrc/bucket_sort.c csrc/keys.c
 """Stable sorting of buckets that fit in a processor cache."""
 
 from libc.stdint cimport int64_t, uint8_t
@@ -22,11 +22,12 @@ cdef class BucketSorter:
     """Keeps its scratch memory from call to call, so each thread needs its own."""
 
     cdef record_layout layout
+    cdef object owner  # of the key's terms
     cdef const uint8_t **records
     cdef size_t capacity
 
     def __cinit__(self, layout):
-        self.layout = to_c(layout)
+        self.layout, self.owner = to_c(layout), layout
 
     def __dealloc__(self):
         free(self.records)
