@@ -7,16 +7,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastcdc._types import Bytes, Ints
-from fastcdc.kernels.layout import Layout
+from fastcdc.kernels.checking import normalised_keys
+from fastcdc.kernels.layout import KeyField, Layout, layout_of
 from fastcdc.kernels.partitioning import TAG_SIZE, Partitioner, Splitters
 from fastcdc.kernels.sorting import BucketSorter
 from fastcdc.sorter.record_format import Classified, Distinct, RecordFormat, Segments
 from fastcdc.sorter.sampling import Samples
+from fastcdc.storage.npy import encode_header
 
 
 class FixedWidth(RecordFormat[Splitters]):
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, array: tuple[np.dtype[Any], tuple[int, ...]] | None = None) -> None:
+        """For the rows of a .npy file, `array` has their dtype and shape."""
         self.layout = self.typical = layout
+        self._array = array
+
+    def header(self, records: int) -> bytes:
+        if self._array is None:
+            return b""
+        dtype, row_shape = self._array
+        return encode_header(dtype, (records, *row_shape))
 
     def stored_unit(self, tagged: bool) -> int:
         return self.layout.record_size + self.overhead(tagged)
@@ -25,13 +35,14 @@ class FixedWidth(RecordFormat[Splitters]):
         return TAG_SIZE * tagged
 
     def keys_of(self, rows: Bytes) -> Bytes:
-        """A row of key bytes for each row of record bytes."""
-        return rows[:, self.layout.key_offset : self.layout.key_offset + self.layout.key_size]
+        """A normalised key for each row of record bytes."""
+        return normalised_keys(rows.reshape(-1), self.layout)
 
     def sort_samples(self, samples: Samples) -> Samples:
         count, key_size = samples.keys.shape
         pairs = np.hstack([samples.keys, samples.positions.view(np.uint8).reshape(count, 8)])
-        BucketSorter(Layout(key_size + 8, key_size)).sort_in_place(pairs.reshape(-1), np.array([count]))
+        by_key = layout_of(key_size + 8, [KeyField(0, "bytes", key_size)])
+        BucketSorter(by_key).sort_in_place(pairs.reshape(-1), np.array([count]))
         return Samples(pairs[:, :key_size], np.ascontiguousarray(pairs[:, key_size:]).view(np.int64).reshape(-1))
 
     def splitters(self, samples: Samples) -> Splitters:
@@ -58,7 +69,7 @@ class FixedWidth(RecordFormat[Splitters]):
     def drop_repeats(self, bucket: Bytes) -> Distinct:
         size = self.layout.record_size
         rows = bucket.reshape(-1, size)
-        keys = np.ascontiguousarray(self.keys_of(rows)).view(f"V{self.layout.key_size}").reshape(-1)
+        keys = self.keys_of(rows).view(f"V{self.layout.key_size}").reshape(-1)
         first_key, last_key = keys[0].tobytes(), keys[-1].tobytes()
         is_new = np.append(True, keys[1:] != keys[:-1])
         kept = int(is_new.sum())

@@ -4,7 +4,8 @@ import math
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,8 @@ def _binary_field(text: str) -> KeyField:
     return KeyField(int(offset), kind, size, name.endswith("be") and size > 1, descending)
 
 
-class _Part(NamedTuple):
+@dataclass(frozen=True)
+class _Part:
     """A row of an array, or a field, column or element of one."""
 
     offset: int
@@ -67,7 +69,7 @@ class _Part(NamedTuple):
         return _Part(self.offset + index * size, self.dtype, self.shape[1:])
 
     def field(self, name: str) -> "_Part":
-        dtype, offset = (self.dtype.fields or {})[name][:2]
+        dtype, offset = self.dtype.fields[name][:2]  # type: ignore[index]
         shape: tuple[int, ...] = ()
         while dtype.subdtype:
             dtype, shape = dtype.subdtype[0], shape + dtype.shape

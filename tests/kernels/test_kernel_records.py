@@ -4,6 +4,7 @@ import errno
 import os
 import random
 import zlib
+from pathlib import Path
 from itertools import pairwise
 
 import numpy as np
@@ -80,7 +81,7 @@ def check_scans():
 @pytest.mark.parametrize("tier", available_tiers())
 def test_scan_matches_zlib_and_python_on_every_tier(tier):
     code = "import test_kernel_records as t, fastcdc.kernels.cpu as c; t.check_scans(); print(c.current_tier())"
-    assert run_python("-c", code, env={"FASTCDC_SIMD": tier}).stdout.split() == [tier]
+    assert run_python("-c", code, env={"FASTCDC_SIMD": tier}, cwd=Path(__file__).parent).stdout.split() == [tier]
 
 
 def test_partial_records_are_refused():

@@ -46,7 +46,7 @@ def check_kernels(table, descending):
     for last in np.flatnonzero(~same)[-1:]:
         expected[[last, last + 1]] = expected[[last + 1, last]]
         assert scan_records(expected.reshape(-1), layout)[2:] == (1, last + 1)
-    assert with_keys(Layout(layout.record_size), describe_keys(layout)) == layout
+    assert with_keys(Layout(layout.record_size, 1), describe_keys(layout)) == layout
 
 
 @pytest.mark.parametrize("name", TYPES)
