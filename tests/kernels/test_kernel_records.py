@@ -4,8 +4,8 @@ import errno
 import os
 import random
 import zlib
-from pathlib import Path
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
