@@ -23,7 +23,7 @@ endif
 comma := ,
 EXTRAS = test$(if $(filter system,$(MPI)),,$(comma)$(MPI))
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check
-PYTEST = $(BIN)/python -m pytest -p no:benchmark --numprocesses $(JOBS) --maxprocesses 8 --dist worksteal
+PYTEST = $(BIN)/python -m pytest -p no:benchmark --numprocesses $(JOBS) --maxprocesses 8 --dist loadgroup
 
 .PHONY: build demo test test-exhaustive lint format sanitize bench peers clean help
 .DELETE_ON_ERROR:
