@@ -1,8 +1,9 @@
 """Record a release: the data that it stores, the digests of its outputs, and its interface.
 
-The directory 0.1.0 was made from a built checkout of commit 9e533c7, here called RELEASE:
+The directory 0.1.0 was made from a built checkout of commit 9e533c7, here called RELEASE. The multicast job needs root.
 
-    PYTHONPATH=RELEASE:RELEASE/tests python tests/compatibility/record_release.py tests/compatibility/0.1.0
+    export PYTHONPATH=RELEASE:RELEASE/tests:RELEASE/bench
+    python tests/compatibility/record_release.py tests/compatibility/0.1.0
 
 A record is never edited or made again to get a test to pass. A later release gets a directory of its own.
 """
@@ -16,6 +17,7 @@ import tempfile
 from pathlib import Path
 
 import released_jobs as jobs
+from cluster import Cluster
 from released_interface import describe
 
 import fastcdc
@@ -36,6 +38,14 @@ def record_spread_output(job, directory):
     directory.mkdir(parents=True)
     jobs.sort(job, directory)
     (directory / "in").unlink()
+
+
+def record_multicast_report(path):
+    fastcdc.generate(4000, "multicast-in")
+    flags = "--coded", "--transport", "multicast", "--rate", "100mbit", "--report", path
+    with Cluster(6, "100mbit", "shared") as cluster:
+        cluster.run("-m", "fastcdc.sort", "multicast-in", "multicast-out", *flags)
+    assert json.loads(path.read_text())["transport"] == "multicast"
 
 
 def digests(parts):
@@ -73,6 +83,7 @@ def record(directory):
         record_spread_output(job, directory / "spread" / name)
     for name in jobs.REPORTS:
         shutil.copy(jobs.write_report(name), directory / "reports")
+    record_multicast_report(directory / "reports" / "sort-multicast.json")
     (directory / "digests.json").write_text(to_json(output_digests(), 3) + "\n")
     (directory / "interface.json").write_text(to_json(describe(), 3) + "\n")
 

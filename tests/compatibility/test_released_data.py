@@ -89,7 +89,7 @@ def test_a_spread_output_validates_and_can_be_replaced(name):
 def test_reports_of_every_job_are_tabled_and_drawn():
     reports = sorted((RECORD / "reports").iterdir())
     table = run_command("plot", *reports, "--output", "all.svg").stdout
-    assert len(reports) == len(jobs.REPORTS)
+    assert {report.stem for report in reports} == {*jobs.REPORTS, "sort-multicast"}
     for report in reports:
         assert f"{json.loads(report.read_text())['load']['measured']:.4f}" in table
     assert "<svg" in Path("all.svg").read_text()
