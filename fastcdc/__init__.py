@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from fastcdc.terasort.validating import Validation as Validation
     from fastcdc.terasort.validating import validate_dataset as validate_dataset
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "FastcdcError": "_errors",

@@ -20,12 +20,16 @@ def _write(stream: TextIO | None, text: str) -> None:
 
 
 class Console:
-    """Notes go to standard output, warnings and progress to standard error. Only rank 0 speaks."""
+    """Notes go to standard output, warnings and progress to standard error. Only rank 0 speaks.
 
-    def __init__(self, rank: int = 0, quiet: bool = True) -> None:
+    In a pipe, standard output carries the result. Notes then go to standard error, and only if that is a terminal.
+    """
+
+    def __init__(self, rank: int = 0, quiet: bool = True, piped: bool = False) -> None:
         self._speaker = rank == 0
-        self._chatty = self._speaker and not quiet
-        self._terminal = self._chatty and sys.stderr is not None and sys.stderr.isatty()
+        self._piped = piped
+        self._terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._chatty = self._speaker and not quiet and (self._terminal or not piped)
         self._drawn = False
         self._last_progress = time.monotonic()
         self._lock = threading.Lock()
@@ -33,7 +37,7 @@ class Console:
     def say(self, text: str) -> None:
         if self._chatty:
             self.clear()
-            _write(sys.stdout, f"{text}\n")
+            _write(sys.stderr if self._piped else sys.stdout, f"{text}\n")
 
     def warn(self, text: str) -> None:
         """Shown even when quiet: the job is doing something other than what was asked."""

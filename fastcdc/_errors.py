@@ -16,6 +16,10 @@ class UsageError(FastcdcError, ValueError):
     exit_status = 2
 
 
+class PipeClosed(FastcdcError):
+    """Whoever reads standard output has had enough, as `head` soon has. A command then ends quietly."""
+
+
 _REMEDIES = {
     errno.ENOSPC: "free some space or choose another directory",
     errno.EDQUOT: "free some space or choose another directory",

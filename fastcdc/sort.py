@@ -5,24 +5,27 @@ part for each rank, and appears only when it is complete.
 """
 
 import argparse
+import contextlib
 import sys
 from collections.abc import Sequence
 
 from fastcdc._cli import Parser, run
+from fastcdc._errors import PipeClosed
 from fastcdc._flags import add_layout_flags, add_scheme_flags, add_transport_flags, add_work_flags
 
 
 def _sort(arguments: argparse.Namespace) -> None:
     from fastcdc.sorter.sort_dataset import sort_dataset
 
-    sort_dataset(**vars(arguments))
+    with contextlib.suppress(PipeClosed):
+        sort_dataset(**vars(arguments))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser("sort", __doc__)
     add = parser.add_argument
     add("input", nargs="?", default="tera-in", metavar="INPUT", help="default: tera-in")
-    add("output", nargs="?", default="tera-out", metavar="OUTPUT", help="default: tera-out")
+    add("output", nargs="?", default="tera-out", metavar="OUTPUT", help="default: tera-out; - is standard output")
     add("--unique", action="store_true", help="keep only the first record of each key")
     add("--single-file", action="store_true", help="write one file, not a directory of parts")
     add("--overwrite", action="store_true", help="replace an earlier output, once the new one is complete")

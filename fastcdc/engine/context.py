@@ -23,15 +23,20 @@ class Context:
 
 
 @contextlib.contextmanager
-def open_context(comm: object, threads: int | None, quiet: bool) -> Iterator[Context]:
-    """Collective. An error on any rank inside the block is raised on all; see `job`."""
+def open_context(comm: object, threads: int | None, quiet: bool, *, piped: bool = False) -> Iterator[Context]:
+    """Collective. An error on any rank inside the block is raised on all; see `job`.
+
+    `piped` means that standard output carries the job's result.
+    """
     with job(comm) as net:
         host = survey(net)
-        console = Console(net.rank, quiet)
+        console = Console(net.rank, quiet, piped)
         net.cleanup.callback(console.clear)
         with Workers(host.threads(threads)) as workers:
             # The survey made all ranks wait for the last to start, so their clocks start together.
-            yield Context(net, host, workers, Meter(), console)
+            meter = Meter()
+            net.waiting = meter.phase("wait")  # type: ignore[attr-defined]
+            yield Context(net, host, workers, meter, console)
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ from fastcdc._errors import FastcdcError, UsageError
 from fastcdc._tables import format_seconds, format_table
 from fastcdc._types import PathLike
 from fastcdc._units import format_size
-from fastcdc.reports.report import FORMAT_VERSION, PHASE_LABELS, Report
+from fastcdc.reports.report import BREAKDOWN_LABELS, FORMAT_VERSION, PHASE_LABELS, Report, mean_breakdown
 from fastcdc.storage.output_paths import check_writable, write_file
 
 if TYPE_CHECKING:
@@ -24,11 +24,27 @@ _IMAGE_FORMATS = ("png", "svg", "pdf")
 _MAX_REPORT_BYTES = 64 << 20
 _NUMBERS = ("ranks", "replication", "total_seconds", "data_bytes", "bytes_sent")
 # Greys for overheads; the rest stay apart for colour-blind readers.
-_COLOURS = ("#000000", "#bbbbbb", "#88ccee", "#0077bb", "#ddcc77", "#cc3311", "#ee9944", "#117733", "#99cc99")
+_COLOURS = (
+    "#777777",
+    "#000000",
+    "#bbbbbb",
+    "#88ccee",
+    "#0077bb",
+    "#ddcc77",
+    "#cc3311",
+    "#ee9944",
+    "#117733",
+    "#99cc99",
+    "#eeeeee",
+)
 
 
 def _is_amount(value: object) -> bool:
     return isinstance(value, int | float) and 0 <= value < 1e30
+
+
+def _has_amounts(table: object, keys: Iterable[str]) -> bool:
+    return isinstance(table, dict) and all(_is_amount(table.get(key)) for key in keys)
 
 
 def _flaw(report: object) -> str | None:
@@ -39,7 +55,12 @@ def _flaw(report: object) -> str | None:
     sound = {name: isinstance(report.get(name), str) for name in ("scheme", "transport")}
     sound |= {name: _is_amount(report.get(name)) for name in _NUMBERS}
     for name, keys in (("phases", PHASE_LABELS), ("load", ("theory", "measured"))):
-        sound[name] = isinstance(report.get(name), dict) and all(_is_amount(report[name].get(key)) for key in keys)
+        sound[name] = _has_amounts(report.get(name), keys)
+    # Reports from the first release have no breakdown.
+    ranks = report.get("breakdown", [dict.fromkeys(BREAKDOWN_LABELS, 0)])
+    sound["breakdown"] = (
+        isinstance(ranks, list) and bool(ranks) and all(_has_amounts(rank, BREAKDOWN_LABELS) for rank in ranks)
+    )
     return next((f"its {name!r} is missing or damaged" for name, good in sound.items() if not good), None)
 
 
@@ -56,13 +77,19 @@ def _read(path: PathLike) -> Report:
     return report
 
 
-def _describe(report: Report, with_ranks: bool) -> str:
-    words = [report["scheme"]]
-    if report["replication"] > 1:
+def _varies(reports: _Labelled, field: str) -> bool:
+    return any(report.get(field) != reports[0][1].get(field) for _, report in reports)
+
+
+def _describe(report: Report, among: _Labelled, with_design: bool = True) -> str:
+    words = [str(report.get("job", "sort"))] * _varies(among, "job") + [report["scheme"]]
+    if with_design and "k" in report:
+        words.append(f"k={report['k']}")
+    elif with_design and report["replication"] > 1:
         words.append(f"r={report['replication']}")
-    if with_ranks:
+    if _varies(among, "ranks"):
         words.append(f"K={report['ranks']}")
-    if report["transport"] != "mpi":
+    if report["transport"] not in ("mpi", "none"):
         words.append(report["transport"])
     return " ".join(words)
 
@@ -72,8 +99,7 @@ def _labelled(paths: Iterable[PathLike]) -> _Labelled:
     reports = [(os.fspath(path), _read(path)) for path in paths]
     if not reports:
         raise UsageError("there is no report to compare")
-    with_ranks = len({report["ranks"] for _, report in reports}) > 1
-    labels = [_describe(report, with_ranks) for _, report in reports]
+    labels = [_describe(report, reports) for _, report in reports]
     uses, names = Counter(labels), Counter(os.path.basename(path) for path, _ in reports)
     labelled = []
     for label, (path, report) in zip(labels, reports, strict=True):
@@ -87,30 +113,45 @@ def _sent_share(report: Report) -> float:
     return float(report["bytes_sent"] / report["data_bytes"]) if report["data_bytes"] else 0.0
 
 
+def _seconds(report: Report) -> dict[str, float]:
+    """By phase. They add up to the total, unless the report is too old to have a breakdown."""
+    if "breakdown" in report:
+        return mean_breakdown(report["breakdown"])
+    return dict.fromkeys(BREAKDOWN_LABELS, 0.0) | dict(report["phases"])
+
+
+def _is_same_work(first: Report, second: Report) -> bool:
+    same_size = math.isclose(first["data_bytes"], second["data_bytes"], rel_tol=0.01)
+    return same_size and all(first.get(field) == second.get(field) for field in ("job", "records"))
+
+
 def format_comparison(paths: Iterable[PathLike]) -> str:
     reports = _labelled(paths)
-    baseline = reports[0][1]["total_seconds"]
+    baseline = reports[0][1]
     rows = [["job", "data", "map", "shuffle", "reduce", "total", "speed-up", "load", "formula", "sent"]]
     for label, report in reports:
         total = report["total_seconds"]
-        seconds = [*(report["phases"][name] for name in ("map", "shuffle", "reduce")), total]
+        seconds = [*(_seconds(report)[name] for name in ("map", "shuffle", "reduce")), total]
         rows.append(
             [
                 label,
                 format_size(report["data_bytes"]),
                 *(f"{format_seconds(value)} s" for value in seconds),
-                f"{baseline / total if total else math.nan:.2f}",
+                f"{baseline['total_seconds'] / total:.2f}" if total and _is_same_work(baseline, report) else "-",
                 *(f"{report['load'][name]:.4f}" for name in ("measured", "theory")),
                 format_size(report["bytes_sent"]),
             ]
         )
-    return f"{format_table(rows)}\nLoad counts each packet once; sent counts every copy handed to the network."
+    notes = ["Load counts each packet once; sent counts every copy handed to the network."]
+    if not all(_is_same_work(baseline, report) for _, report in reports):
+        notes.append("A job of another kind or size than the first has no speed-up.")
+    return "\n".join([format_table(rows), *notes])
 
 
 def _draw_phases(axes: "Axes", reports: _Labelled) -> None:
     rows, ends = range(len(reports)), [0.0] * len(reports)
-    for (phase, label), colour in zip(PHASE_LABELS.items(), _COLOURS, strict=True):
-        seconds = [report["phases"][phase] for _, report in reports]
+    for (phase, label), colour in zip(BREAKDOWN_LABELS.items(), _COLOURS, strict=True):
+        seconds = [_seconds(report)[phase] for _, report in reports]
         axes.barh(rows, seconds, 0.6, ends, color=colour, label=label)
         ends = [end + value for end, value in zip(ends, seconds, strict=True)]
     totals = [report["total_seconds"] for _, report in reports]
@@ -120,15 +161,16 @@ def _draw_phases(axes: "Axes", reports: _Labelled) -> None:
         axes.annotate(text, (max(end, total), row), (8, 0), textcoords="offset points", va="center")
     axes.set_yticks(rows, [label for label, _ in reports])
     axes.set(xlim=(0, 1.15 * max(*ends, *totals, 1e-3)), ylim=(len(reports) - 0.4, -0.6))
-    axes.set(xlabel="seconds (phases overlap, so a bar can outlast its job)", title="Phase times")
+    adds_up = all("breakdown" in report for _, report in reports)
+    caveat = "the mean of all ranks" if adds_up else "in reports without a breakdown, phases overlap"
+    axes.set(xlabel=f"seconds ({caveat})", title="Phase times")
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.5, ncols=4, frameon=False, fontsize=9)
 
 
 def _draw_loads(axes: "Axes", reports: _Labelled) -> None:
-    with_ranks = len({report["ranks"] for _, report in reports}) > 1
     series = defaultdict(list)
     for _, report in sorted(reports, key=lambda item: item[1]["replication"]):
-        series[_describe({**report, "replication": 1}, with_ranks)].append(report)
+        series[_describe(report, reports, with_design=False)].append(report)
     for number, (label, members) in enumerate(series.items()):
         colour, replications = f"C{number}", [report["replication"] for report in members]
         axes.plot(replications, [report["load"]["theory"] for report in members], "_-", color=colour, ms=18, lw=1)
@@ -139,7 +181,8 @@ def _draw_loads(axes: "Axes", reports: _Labelled) -> None:
     axes.plot([], [], "s", color="grey", mfc="none", ms=10, label="sent, every copy")
     axes.set_xticks(sorted({report["replication"] for _, report in reports}))
     axes.margins(0.1)
-    axes.set(ylim=(0, None), xlabel="replication r", ylabel="share of the data", title="Load")
+    copies = "copies of each file (for CAMR, k - 1)" if any("k" in report for _, report in reports) else "replication r"
+    axes.set(ylim=(0, None), xlabel=copies, ylabel="share of the data", title="Load")
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.5, ncols=2, frameon=False, fontsize=9)
 
 

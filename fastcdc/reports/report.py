@@ -1,5 +1,6 @@
 """A job's report: every rank's measurements put together, as JSON and as a table."""
 
+import os
 import resource
 import sys
 import time
@@ -25,6 +26,7 @@ PHASE_LABELS = {
     "reduce": "Reduce",
     "write": "Write",
 }
+BREAKDOWN_LABELS = {"setup": "Set-up", **PHASE_LABELS, "wait": "Waiting"}
 
 
 def _peak_memory() -> int:
@@ -44,6 +46,8 @@ def build_report(
     ranks: list[dict[str, Any]] = net.gather(
         {
             "phases": meter.seconds,
+            "breakdown": meter.breakdown,
+            "host": os.uname().nodename,
             "packet_bytes": meter.packet_bytes,
             "bytes_sent": meter.bytes_sent,
             "counters": meter.counters,
@@ -54,10 +58,15 @@ def build_report(
     )
     if net.rank != 0:
         return net.broadcast(None)
-    total = time.perf_counter() - meter.started
+    breakdown = [rank["breakdown"] for rank in ranks]
+    total = max(time.perf_counter() - meter.started, *(sum(seconds.values()) for seconds in breakdown))
+    for seconds in breakdown:
+        # A rank that ends before the job does has waited for the rest of it.
+        seconds["wait"] += max(total - sum(seconds.values()), 0.0)
     phases = {name: max(rank["phases"][name] for rank in ranks) for name in PHASES}
     packet_bytes = sum(rank["packet_bytes"] for rank in ranks)
     transports = {name for rank in ranks for name in rank["transports"]}
+    usual = "mpi" if net.size > 1 else "none"
     counters: Counter[str] = Counter()
     for rank in ranks:
         counters.update(rank["counters"])
@@ -66,7 +75,7 @@ def build_report(
             "format_version": FORMAT_VERSION,
             "job": job,
             "scheme": scheme,
-            "transport": next((name for name in ("multicast", "memory") if name in transports), "mpi"),
+            "transport": next((name for name in ("multicast", "memory") if name in transports), usual),
             "ranks": net.size,
             "replication": replication,
             "threads": context.workers.threads,
@@ -74,8 +83,10 @@ def build_report(
             "records": records,
             "data_bytes": data_bytes,
             "total_seconds": total,
-            "total_seconds_without_alloc": total - phases["alloc"],
+            "total_seconds_without_alloc": total - mean_breakdown(breakdown)["alloc"],
             "phases": phases,
+            "breakdown": breakdown,
+            "hosts": [rank["host"] for rank in ranks],
             "load": {"theory": theory, "measured": packet_bytes / data_bytes if data_bytes else 0.0},
             "packet_bytes": packet_bytes,
             "bytes_sent": sum(rank["bytes_sent"] for rank in ranks),
@@ -86,16 +97,38 @@ def build_report(
     )
 
 
+def mean_breakdown(breakdown: list[dict[str, float]]) -> dict[str, float]:
+    return {name: sum(seconds[name] for seconds in breakdown) / len(breakdown) for name in BREAKDOWN_LABELS}
+
+
+def _phase_table(report: Report) -> list[str]:
+    """The mean of all ranks and, beside it, the rank that the others waited for."""
+    breakdown = report["breakdown"]
+    columns, heading = [mean_breakdown(breakdown)], f"{'Phase':<25}{'seconds':>9}"
+    if len(breakdown) > 1:
+        busiest = min(range(len(breakdown)), key=lambda rank: breakdown[rank]["wait"] + breakdown[rank]["shuffle"])
+        columns.append(breakdown[busiest])
+        heading += f"{'busiest':>9}   (the mean of all ranks; rank {busiest} on {report['hosts'][busiest]})"
+    rows = [(label, [column[name] for column in columns]) for name, label in BREAKDOWN_LABELS.items()]
+    rows.append(("Total", [report["total_seconds"]] * len(columns)))
+    rows.append(("Total without allocation", [report["total_seconds_without_alloc"]]))
+    return [heading, *(f"{label:<25}" + "".join(f"{seconds:9.3f}" for seconds in cells) for label, cells in rows)]
+
+
 def format_report(report: Report) -> str:
     load, data_bytes = report["load"], report["data_bytes"]
-    rows = [(label, report["phases"][name]) for name, label in PHASE_LABELS.items()]
-    rows += [("Total", report["total_seconds"]), ("Total without allocation", report["total_seconds_without_alloc"])]
     share = f", {report['bytes_sent'] / data_bytes:.3f} of the data" if data_bytes else ""
+    sent = {
+        "none": "nothing, since the job is one process",
+        "memory": "nothing, since the ranks share their memory",
+    }.get(
+        report["transport"],
+        f"{format_size(report['bytes_sent'])} over {report['transport']}{share} (every copy counted)",
+    )
     return "\n".join(
         [
-            f"{'Phase':<25}{'seconds':>9}   (wall time on the slowest rank; phases overlap)",
-            *(f"{label:<25}{seconds:9.3f}" for label, seconds in rows),
+            *_phase_table(report),
             f"Load: {load['measured']:.4f} measured, {load['theory']:.4f} by the formula (each packet counted once)",
-            f"Sent: {format_size(report['bytes_sent'])} over {report['transport']}{share} (every copy counted)",
+            f"Sent: {sent}",
         ]
     )

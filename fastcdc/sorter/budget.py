@@ -2,6 +2,8 @@
 
 import os
 
+import numpy as np
+
 from fastcdc._units import format_size
 from fastcdc.sorter import resources
 from fastcdc.sorter.job import SortJob
@@ -17,10 +19,9 @@ class Budget:
         if job.memory.may_spill:
             self._free = resources.free_memory() - job.sink.memory_taken(self._output_here)
             memory = job.memory.cap or resources.default_memory(self._free, context.host.ranks)
-        memories, threads, caps = zip(
-            *context.net.allgather((memory, context.workers.threads, job.memory.cap)), strict=True
-        )
-        self._memory, self._threads, self.is_capped = min(memories), max(threads), any(caps)
+        offer = np.array([-memory, context.workers.threads, bool(job.memory.cap)])
+        least_memory, self._threads, self.is_capped = context.net.allreduce(offer, np.maximum).tolist()
+        self._memory = -least_memory
 
     def sizes(self, crowding: float = USUAL_CROWDING) -> Sizes:
         job, typical = self._job, self._job.format.typical

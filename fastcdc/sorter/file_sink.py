@@ -38,7 +38,7 @@ class FileSink(Sink):
             self._context.host.alone
             and not any(self._output.keepers)
             and net.size <= min(_MOST_SHARING_RANKS, size // _LEAST_SHARED_PART)
-            and all(net.allgather(size < resources.address_room() // 2 and can_map(self.directory)))
+            and net.allreduce(size < resources.address_room() // 2 and can_map(self.directory), min)
         )
 
     def share(self, sizes: list[int]) -> SharedOutput | None:
@@ -54,7 +54,7 @@ class FileSink(Sink):
         net.barrier()
         with context.meter.phase("alloc"):
             data = mapping.open()
-        opened = all(net.allgather(data is not None))
+        opened = net.allreduce(data is not None, min)
         if net.rank == 0:
             mapping.trim()
         net.barrier()

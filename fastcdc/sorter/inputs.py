@@ -1,27 +1,35 @@
 """From a path and the user's flags to a source and its record format."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+from fastcdc._errors import UsageError
 from fastcdc._types import PathLike
 from fastcdc.engine.context import Context
 from fastcdc.sorter.file_source import FileSource
 from fastcdc.sorter.fixed_width import FixedWidth
 from fastcdc.sorter.record_format import RecordFormat
+from fastcdc.sorter.record_options import RecordOptions
 from fastcdc.sorter.source import Source
 from fastcdc.storage.dataset import open_dataset
 
 
-@dataclass(frozen=True)
-class RecordOptions:
-    """What the user says about the records and their keys. None leaves it to the data."""
-
-    record_size: int | None = None
-    key_size: int | None = None
-    key_offset: int | None = None
+class Input(NamedTuple):
+    source: Source
+    format: RecordFormat[Any]
+    #: The user's, with what a placement remembers.
+    options: RecordOptions
 
 
-def open_input(context: Context, path: PathLike, options: RecordOptions) -> tuple[Source, RecordFormat[Any]]:
-    """Collective."""
-    dataset = open_dataset(context.net, path, context.console, **asdict(options))
-    return FileSource(dataset), FixedWidth(dataset.layout)
+def open_input(
+    context: Context, path: PathLike, options: RecordOptions, *, any_ranks: bool = False, tmp: str | None = None
+) -> Input:
+    """Collective. A stream or an archive is first copied into `tmp`.
+
+    With `any_ranks`, each rank need only be able to read the source's `share`.
+    """
+    if options.separator is not None or options.header is not None:
+        raise UsageError("--separator and --header are for text; add --lines or --csv")
+    sizes = options.record_size, options.key_size, options.key_offset
+    flags = dict(zip(("record_size", "key_size", "key_offset"), sizes, strict=True))
+    dataset = open_dataset(context.net, path, context.console, any_ranks=any_ranks, **flags)
+    return Input(FileSource(dataset), FixedWidth(dataset.layout), options)

@@ -49,6 +49,21 @@ class Distinct(NamedTuple):
     last_key: bytes
 
 
+class Scan(NamedTuple):
+    """What `validate` learns from some consecutive records, at least one."""
+
+    records: int
+    #: The sum of the records' CRC-32s.
+    checksum: int
+    #: Records whose key equals, or is less than, the one before; and the first of the latter, counted from 0.
+    duplicates: int
+    unordered: int
+    first_unordered: int | None
+    #: As bytes that compare the way the keys do.
+    first_key: bytes
+    last_key: bytes
+
+
 class Partitioner(Protocol):
     def advance(self, segments: int) -> None:
         """Cut the next segments into their chunks."""
@@ -72,6 +87,8 @@ class RecordFormat(ABC, Generic[S]):
     typical: Layout
     #: Whether `encode_output` does anything.
     changes_output = False
+    #: Whether an input that is one file gives one file, without --single-file.
+    keeps_one_file = False
 
     @abstractmethod
     def stored_unit(self, tagged: bool) -> int:
@@ -107,6 +124,10 @@ class RecordFormat(ABC, Generic[S]):
     @abstractmethod
     def drop_repeats(self, bucket: Bytes) -> Distinct:
         """Move the first record of each key to the front of a sorted bucket, which isn't empty."""
+
+    def scan(self, records: Bytes, position: int) -> tuple[int, int, int, int, int | None, bytes, bytes]:
+        """The fields of a `Scan`, for records that start at `position` of their source."""
+        raise NotImplementedError
 
     def header(self, records: int) -> bytes:
         """What stands in front of an output of this many records."""

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 from fastcdc._errors import FastcdcError
 from fastcdc._units import format_size
+from fastcdc.net.limits import cgroup_directories
 
 #: The rest is left to the page cache and to other programs.
 USABLE_SHARE = 0.85
@@ -18,9 +19,8 @@ _ADDRESSABLE_SHARE = 0.6
 _LATE_ALLOCATIONS = 16 << 20
 _LEAST_UNDER_LIMIT = 4_000_000
 
-# For cgroup versions 2 and 1: mount point, limit, usage, and the prefix of memory.stat's counts.
-_CGROUP_V2 = ("/sys/fs/cgroup", "memory.max", "memory.current", "")
-_CGROUP_V1 = ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+# For cgroup versions 2 and 1: the limit, the usage, and the prefix of memory.stat's counts.
+_CGROUP_FILES = (("memory.max", "memory.current", ""), ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"))
 
 
 def _lines(path: str) -> list[str]:
@@ -37,15 +37,9 @@ def _counts(path: str) -> dict[str, int]:
 
 def _cgroup_room(root: str) -> Iterator[int]:
     """What each limit on this process's cgroup, and on those above it, leaves."""
-    for line in _lines(f"{root}/proc/self/cgroup"):
-        _, controllers, path = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        mount, limit, usage, prefix = _CGROUP_V1 if controllers else _CGROUP_V2
-        names = path.rstrip("/").split("/")
-        for depth in range(len(names)):
-            directory = root + mount + "/".join(names[: depth + 1])
-            # "max", or a group that a container can't see.
+    for directory in cgroup_directories("memory", root):
+        for limit, usage, prefix in _CGROUP_FILES:
+            # "max", the other version, or a group that a container can't see.
             with contextlib.suppress(ValueError, IndexError):
                 room = int(_lines(f"{directory}/{limit}")[0]) - int(_lines(f"{directory}/{usage}")[0])
                 counts = _counts(f"{directory}/memory.stat")

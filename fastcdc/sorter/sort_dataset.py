@@ -1,19 +1,24 @@
 """Sorting files, from the user's arguments to the report."""
 
+import os
 from typing import TYPE_CHECKING
 
 from fastcdc._types import PathLike
-from fastcdc._units import format_size
 from fastcdc.coding.choice import SchemeOptions
-from fastcdc.engine.context import open_context
+from fastcdc.coding.schemes import Scheme
+from fastcdc.engine.context import Context, open_context
 from fastcdc.net.agreement import check_same
 from fastcdc.reports.report import Report, build_report
 from fastcdc.reports.saving import check_report_path, deliver_report
 from fastcdc.sorter.file_sink import FileSink
-from fastcdc.sorter.inputs import RecordOptions, open_input
+from fastcdc.sorter.inputs import open_input
 from fastcdc.sorter.job import MemoryOptions, SortJob
-from fastcdc.sorter.pipeline import run_sort
+from fastcdc.sorter.pipeline import Outcome, run_sort
+from fastcdc.sorter.record_options import RecordOptions
+from fastcdc.sorter.source import Source
+from fastcdc.sorter.stream_sink import StreamSink
 from fastcdc.storage.output import prepare_output
+from fastcdc.storage.streams import STANDARD_STREAM
 from fastcdc.transports.interface import TransportOptions
 
 if TYPE_CHECKING:
@@ -50,51 +55,78 @@ def sort_dataset(
 
     The arguments are the flags of `fastcdc sort`. Every rank of `comm` calls this with the same ones.
     """
-    with open_context(comm, threads, quiet) as context:
+    is_piped = os.fspath(output) == STANDARD_STREAM
+    with open_context(comm, threads, quiet, piped=is_piped) as context:
         net, console = context.net, context.console
         transport_options = TransportOptions(transport, schedule, rate, interface)
         memory_options = MemoryOptions.checked(memory, tmp)
         scheme_options = SchemeOptions(coded, scheme, replication, scheme_file)
+        record_options = RecordOptions.checked(
+            record_size=record_size, key_size=key_size, key_offset=key_offset, unique=unique
+        )
+        check_same(net, records=record_options, transport=transport_options, single_file=single_file)
         check_report_path(context, report, [input], output)
-        source, record_format = open_input(context, input, RecordOptions(record_size, key_size, key_offset))
-        if source.scheme:
-            scheme_options.check_placed(source.scheme, source.name)
-            chosen, note = source.scheme, f"{source.name} is placed for {source.scheme}."
-        else:
-            chosen, note = scheme_options.choose(net.size)
-        check_same(net, scheme=chosen, transport=transport_options, single_file=single_file, unique=unique)
-        if note:
-            console.say(note)
+        scratch = memory_options.tmp or _scratch_directory(output)
+        stream = StreamSink(context, input, scratch) if is_piped else None
+        source, record_format, record_options = open_input(context, input, record_options, tmp=scratch)
+        chosen = _choose_scheme(context, scheme_options, source)
         if transport == "multicast" and not chosen.is_coded:
             console.say(f"Using MPI, not multicast: with {chosen}, each packet has one receiver.")
 
-        target = prepare_output(
-            net,
-            output,
-            size=source.size,
-            single_file=single_file,
-            overwrite=overwrite,
-            sync=sync,
-            inputs=[input],
-            record_size=source.unit,
+        single_file |= record_format.keeps_one_file and not record_options.local and not os.path.isdir(input)
+        flags = {"single_file": single_file, "overwrite": overwrite, "sync": sync}
+        sink = stream or FileSink(
+            context, prepare_output(net, output, size=source.size, inputs=[input], record_size=source.unit, **flags)
         )
-        sink = FileSink(context, target)
         console.say(
-            f"Sorting {source.length:,} records ({format_size(source.size)}) from {source.name} into {sink.name}: "
-            f"{chosen} on {net.size} rank{'s' * (net.size > 1)}."
+            f"Sorting {source.amount} from {source.name} into {sink.name}: {chosen} on {context.host.ranks_on_hosts()}."
         )
-        outcome = run_sort(
-            SortJob(context, source, record_format, sink, chosen, memory_options, transport_options, unique)
+        job = SortJob(
+            context, source, record_format, sink, chosen, memory_options, transport_options, record_options.unique
         )
-        result = build_report(
-            context,
-            job="sort",
-            scheme=chosen.name,
-            replication=chosen.replication,
-            records=outcome.records,
-            theory=chosen.load,
-            data_bytes=source.size,
-        )
-        result |= {"schedule": schedule, "rounds": outcome.rounds, "partition_records": outcome.partition_records}
+        result = _report(job, run_sort(job))
         deliver_report(context, result, report)
     return result
+
+
+def _scratch_directory(output: PathLike) -> str:
+    """Beside the output, as far as its path exists."""
+    if os.fspath(output) == STANDARD_STREAM:
+        import tempfile
+
+        return tempfile.gettempdir()
+    directory = os.path.dirname(os.path.realpath(output))
+    while not os.path.isdir(directory):
+        directory = os.path.dirname(directory)
+    return directory
+
+
+def _choose_scheme(context: Context, options: SchemeOptions, source: Source) -> Scheme:
+    """Collective."""
+    if source.scheme:
+        options.check_placed(source.scheme, source.name)
+        chosen, note = source.scheme, f"{source.name} is placed for {source.scheme}."
+    else:
+        chosen, note = options.choose(context.net.size)
+    check_same(context.net, scheme=chosen)
+    if note:
+        context.console.say(note)
+    return chosen
+
+
+def _report(job: SortJob, outcome: Outcome) -> Report:
+    """Collective."""
+    shared = build_report(
+        job.context,
+        job="sort",
+        scheme=job.scheme.name,
+        replication=job.scheme.replication,
+        records=outcome.records,
+        theory=job.scheme.load,
+        data_bytes=job.source.size,
+    )
+    return shared | {
+        "schedule": job.transport.schedule,
+        "rounds": outcome.rounds,
+        "partition_records": outcome.partition_records,
+    }

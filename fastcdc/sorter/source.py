@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastcdc._types import Bytes, Ints
+from fastcdc._units import format_size
 from fastcdc.coding.schemes import Scheme
 from fastcdc.sorter.sampling import Samples
 
@@ -32,6 +33,11 @@ class Source(ABC):
     @property
     def size(self) -> int:
         return self.length * self.unit
+
+    @property
+    def amount(self) -> str:
+        """For messages."""
+        return f"{self.length:,} records ({format_size(self.size)})"
 
     def file_bounds(self, scheme: Scheme) -> Ints:
         """Where each of the scheme's files starts, and where the last one ends."""

@@ -9,7 +9,7 @@ from helpers import on_threads
 
 import fastcdc
 from fastcdc.plot import main
-from fastcdc.reports.report import PHASE_LABELS
+from fastcdc.reports.report import BREAKDOWN_LABELS, PHASE_LABELS
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
 
@@ -85,8 +85,9 @@ def test_names_and_titles_stay_text(tmp_path):
         (json.dumps(report(total=float("nan"))), "'total_seconds'"),
         (json.dumps(report(ranks="4")), "'ranks'"),
         (json.dumps(report(scheme=None)), "'scheme'"),
+        (json.dumps(report(breakdown=[{"map": 1}])), "'breakdown'"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_damaged_report_is_named(tmp_path, capsys, text, cause):
     (tmp_path / "b.json").write_text(text)
@@ -115,3 +116,27 @@ def test_only_drawing_needs_matplotlib(capsys, monkeypatch):
     assert main(["a.json", "--table"]) == 0
     assert main(["a.json"]) == 1
     assert "[plot] extra" in capsys.readouterr().err
+
+
+def test_only_the_same_work_gets_a_speed_up(tmp_path, capsys):
+    jobs = {
+        "a": report(job="sort"),
+        "b": report("camr", 2, total=4.0, job="matvec", k=3),
+        "c": report(total=2.0, job="sort", data_bytes=10**6),
+        "d": report("subsets", 2, total=2.0, job="sort"),
+    }
+    for name, job in jobs.items():
+        (tmp_path / f"{name}.json").write_text(json.dumps(job))
+    assert main([f"{name}.json" for name in jobs]) == 0
+    rows = [re.split("  +", line) for line in capsys.readouterr().out.splitlines()[1:5]]
+    assert [row[6] for row in rows] == ["1.00", "-", "-", "4.00"]
+    assert rows[1][0] == "matvec camr k=3"
+
+
+def test_the_bars_are_the_mean_breakdown(tmp_path, figures):
+    idle = dict.fromkeys(BREAKDOWN_LABELS, 0.0)
+    ranks = [idle | {"map": 6.0, "setup": 2.0}, idle | {"map": 2.0, "wait": 6.0}]
+    (tmp_path / "a.json").write_text(json.dumps(report(breakdown=ranks)))
+    assert main(["a.json"]) == 0
+    bars = {group.get_label(): (group[0].get_x(), group[0].get_width()) for group in figures[0].axes[0].containers}
+    assert (bars["Set-up"], bars["Map"], bars["Waiting"]) == ((0, 1), (1, 4), (5, 3))
