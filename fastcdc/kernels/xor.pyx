@@ -21,6 +21,11 @@ cdef extern from "xor.h" nogil:
     void xor_pieces(uint8_t *out, size_t size, xor_piece *pieces, size_t count)
 
 
+cdef enum:
+    # A copy of fewer bytes is over sooner than another thread could take the GIL and give it back.
+    LONG_COPY = 128 << 10
+
+
 cdef class _Chunks:
     cdef const uint8_t[::1] source
     cdef const int64_t[:, ::1] offsets, sizes, lengths
@@ -114,34 +119,54 @@ def decode(
                 raise ValueError("the packets are too short for the chunk")
 
 
-def messages(source, const int64_t[::1] offsets, const int64_t[::1] sizes, int64_t step):
-    """Yield the extents of `source`, end to end, `step` bytes at a time. What lies in one extent isn't copied."""
-    cdef const uint8_t[::1] data = source
+cdef class Packer:
+    """Hands out the bytes of some extents of `source`, end to end, a message at a time."""
+
+    cdef object source
+    cdef const uint8_t[::1] data
+    cdef const int64_t[::1] offsets, sizes
+    # The extent that comes next, and how much of it has been handed out.
     cdef Py_ssize_t index
-    cdef int64_t left = 0, used = 0, length, at, piece
-    cdef char *packed
-    if offsets.shape[0] != sizes.shape[0] or step < 1:
-        raise ValueError("offsets and sizes differ in length, or the step is empty")
-    for index in range(sizes.shape[0]):
-        if not fits(offsets[index], sizes[index], data.shape[0]):
-            raise ValueError("an extent lies outside its buffer")
-        left += sizes[index]
-    index = 0
-    while left:
-        length = min(left, step)
-        left -= length
-        while used == sizes[index]:
-            index, used = index + 1, 0
-        if sizes[index] - used >= length:
-            used += length
-            yield source[offsets[index] + used - length : offsets[index] + used]
-            continue
+    cdef int64_t used
+    cdef readonly int64_t bytes_left
+
+    def __cinit__(self, source, offsets, sizes):
+        cdef Py_ssize_t index
+        self.source, self.data, self.offsets, self.sizes = source, source, offsets, sizes
+        if self.offsets.shape[0] != self.sizes.shape[0]:
+            raise ValueError("offsets and sizes differ in length")
+        for index in range(self.sizes.shape[0]):
+            if not fits(self.offsets[index], self.sizes[index], self.data.shape[0]):
+                raise ValueError("an extent lies outside its buffer")
+            self.bytes_left += self.sizes[index]
+
+    def take(self, int64_t most):
+        """The next `most` bytes, or all that are left. What lies in one extent isn't copied."""
+        cdef int64_t start, length = min(most, self.bytes_left)
+        cdef char *packed
+        if length < 1:
+            raise ValueError("no bytes are left, or none were asked for")
+        self.bytes_left -= length
+        while self.used == self.sizes[self.index]:
+            self.index, self.used = self.index + 1, 0
+        if self.sizes[self.index] - self.used >= length:
+            start = self.offsets[self.index] + self.used
+            self.used += length
+            return self.source[start : start + length]
         message = PyBytes_FromStringAndSize(NULL, length)
-        packed, at = message, 0
-        while at < length:
-            if used == sizes[index]:
-                index, used = index + 1, 0
-            piece = min(sizes[index] - used, length - at)
-            memcpy(packed + at, &data[offsets[index] + used], piece)
-            at, used = at + piece, used + piece
-        yield message
+        packed = message
+        if length < LONG_COPY:
+            self.copy(packed, length)
+        else:
+            with nogil:
+                self.copy(packed, length)
+        return message
+
+    cdef void copy(self, char *out, int64_t length) noexcept nogil:
+        cdef int64_t piece
+        while length:
+            if self.used == self.sizes[self.index]:
+                self.index, self.used = self.index + 1, 0
+            piece = min(self.sizes[self.index] - self.used, length)
+            memcpy(out, &self.data[self.offsets[self.index] + self.used], piece)
+            out, length, self.used = out + piece, length - piece, self.used + piece

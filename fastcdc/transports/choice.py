@@ -22,7 +22,7 @@ def open_transport(net: Network, members: Ints, options: TransportOptions, host:
         return SerialTransport(net, members)
     # A packet for one receiver gains nothing from multicast. Other ranks may have larger groups than this one.
     wanted = options.transport == "multicast" and net not in _without_multicast
-    if wanted and any(net.allgather(Membership(members, net.rank).coded)):
+    if wanted and net.allreduce(Membership(members, net.rank).coded, max):
         from fastcdc.transports.multicast.interfaces import Unavailable
         from fastcdc.transports.multicast.opening import open_multicast
 

@@ -14,10 +14,10 @@ import numpy as np
 from fastcdc._types import Bytes, Ints
 from fastcdc.coding.pieces import Membership
 from fastcdc.kernels.datagram import scatter
-from fastcdc.kernels.xor import messages
+from fastcdc.kernels.xor import Packer
 from fastcdc.net.network import MAX_MESSAGE, Network, Payload, Request, Tag
+from fastcdc.transports.flow_control import SMALL_MESSAGE
 from fastcdc.transports.interface import Delivery, Transport
-from fastcdc.transports.streams import NETWORK_MESSAGE
 from fastcdc.transports.unicast import distinct
 
 #: A relay passes on whole segments, so small ones fill the pipeline sooner; a long stream needs few.
@@ -37,7 +37,7 @@ class _Segment(NamedTuple):
     sizes: Ints
 
     def pack(self, source: Bytes) -> Payload:
-        return next(messages(source, self.offsets, self.sizes, self.size))
+        return Packer(source, self.offsets, self.sizes).take(self.size)
 
 
 def _segments(peers: Ints, offsets: Ints, sizes: Ints, least: int) -> list[_Segment]:
@@ -104,7 +104,7 @@ class SerialTransport(Transport):
         self._net, self._members = net, members
         groups = Membership(members, net.rank)
         # Both ends of a stream must cut it alike, so all ranks use one size.
-        self._least = SEGMENT if any(net.allgather(groups.coded)) else NETWORK_MESSAGE
+        self._least = SEGMENT if net.allreduce(groups.coded, max) else SMALL_MESSAGE
         self._own, self._member_counts = groups.own, groups.member_counts
         self._before = members[groups.rows, groups.previous]
         self._after = members[groups.rows, groups.following]

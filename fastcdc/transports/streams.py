@@ -1,26 +1,21 @@
-"""Byte streams between ranks, cut into MPI messages, with a bound on the data in flight."""
+"""Byte streams between ranks, cut into MPI messages that go straight to their place in the receiver's buffer.
+
+For that the receiver must know where the sender cuts. So messages go in batches, all of one size but for the last of
+each stream. The first batch has the size that all ranks start with, and a header announces that of each later one.
+"""
 
 import time
-from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from fastcdc._types import Bytes, Ints
-from fastcdc.kernels.xor import messages
-from fastcdc.net.network import Network, Payload, Request
+from fastcdc.kernels.xor import Packer
+from fastcdc.net.network import Network, Request
+from fastcdc.transports.flow_control import FlowControl, largest_window
 
-#: Over a network, just under the size from which MPI libraries ask the receiver before they send.
-NETWORK_MESSAGE = 63 << 10
-#: On one host only the cost of each message matters.
-HOST_MESSAGE = 2 << 20
-HOST_WINDOW = 32 << 20
-MAX_WINDOW = 4 << 20
-#: The window holds what the links carry in this many seconds. That outlasts a rank's wait for a core, and
-#: all ranks together then queue no more than twice this on any link, however many share it.
-TARGET_DELAY = 0.07
-LONGEST_SLACK = 0.01
-# Delays tell of the window as it was. Answered in full, they make two ranks' windows swing against each other.
-_DAMPING = 0.3
+BATCH_MESSAGES = 32
+_HEADER_BYTES = 4
 
 
 class Stream(NamedTuple):
@@ -32,36 +27,64 @@ class Stream(NamedTuple):
 
 
 class Transfer:
-    """Done when none of its parts is left."""
+    """Streams that were started together."""
 
-    def __init__(self, parts: int) -> None:
-        self.parts = parts
+    def __init__(self, size: int) -> None:
+        self.bytes_left = size
 
     @property
     def done(self) -> bool:
-        return not self.parts
+        return not self.bytes_left
 
 
-class Window:
-    """How many bytes may be unconfirmed. It follows the delay of confirmations, and so the links' rate."""
+class _Batch:
+    """The current batch to one peer, or from one."""
 
-    def __init__(self, message: int) -> None:
-        self._least = message
-        self.size = 2.0 * message
-        #: A running mean of the seconds that confirmations take.
-        self.delay = 0.0
+    def __init__(self, message_size: int) -> None:
+        self.message_size, self.messages_left = message_size, BATCH_MESSAGES
 
-    def confirm(self, size: int, delay: float, lag: int = 0) -> None:
-        """`lag` is by how many bytes the rank has received more than it has sent."""
-        # The busiest receiver's confirmations wait behind all that is queued for it. Held to the same target
-        # as the others, it would send ever less, and they would all end up waiting for it.
-        target = TARGET_DELAY * (1 + min(max(lag, 0) / self.size, 1))
-        # Over one window of confirmations this scales it by target / delay, but at most to half or double.
-        change = min(max(target / max(delay, 1e-6) - 1, -0.5), 1)
-        if -0.5 < change < 1:
-            change *= _DAMPING
-        self.size = min(max(self.size + change * size, self._least), MAX_WINDOW)
-        self.delay += (delay - self.delay) / 8
+
+class _Inlet:
+    """All that comes from one peer."""
+
+    def __init__(self, net: Network, tag: int, peer: int, message_size: int) -> None:
+        self._net, self._tag, self._peer = net, tag, peer
+        self._batch = _Batch(message_size)
+        self._header = bytearray(_HEADER_BYTES)
+        self._awaits_header = False
+        #: Buffers, or the rest of them, for which no receive is posted yet.
+        self.unposted: deque[tuple[Transfer, Bytes]] = deque()
+        #: A header's receive belongs to no transfer.
+        self.posted: deque[tuple[Request, Transfer | None, int]] = deque()
+
+    def post(self, peers: int) -> None:
+        batch, unposted, posted = self._batch, self.unposted, self.posted
+        size = batch.message_size
+        # MPI tests every posted receive at each step, so post little more than the peer can have in flight.
+        most = max(2 * largest_window(size) // (size * peers), 4)
+        while unposted and len(posted) < most and not self._awaits_header:
+            if not batch.messages_left:
+                posted.append((self._net.receive(self._peer, self._tag, self._header), None, 0))
+                self._awaits_header = True
+                return
+            transfer, buffer = unposted.popleft()
+            if len(buffer) > size:
+                unposted.appendleft((transfer, buffer[size:]))
+                buffer = buffer[:size]
+            posted.append((self._net.receive(self._peer, self._tag, buffer), transfer, len(buffer)))
+            batch.messages_left -= 1
+
+    def collect(self) -> int:
+        """Note the messages that have arrived. Returns their bytes."""
+        posted, arrived = self.posted, 0
+        while posted and posted[0][0].done:
+            _, transfer, size = posted.popleft()
+            if transfer:
+                transfer.bytes_left -= size
+                arrived += size
+            else:
+                self._batch, self._awaits_header = _Batch(int.from_bytes(self._header, "little")), False
+        return arrived
 
 
 class Streams:
@@ -69,88 +92,88 @@ class Streams:
 
     def __init__(self, net: Network, tag: int, *, one_host: bool) -> None:
         self._net, self._tag = net, tag
-        self._message = HOST_MESSAGE if one_host else NETWORK_MESSAGE
-        self._window = None if one_host else Window(self._message)
-        self._unsent: deque[tuple[Transfer, Iterator[tuple[int, Payload]]]] = deque()
-        self._sending: list[tuple[Request, Transfer, int, float]] = []
-        self._in_flight = self._lag = 0
-        self._unposted: dict[int, deque[tuple[Transfer, Bytes]]] = defaultdict(deque)
-        self._posted: dict[int, deque[tuple[Transfer, Request]]] = defaultdict(deque)
-
-    @property
-    def slack(self) -> float:
-        """Seconds that are short beside the wait for a confirmation."""
-        return min(self._window.delay / 8, LONGEST_SLACK) if self._window else 0.0
+        self.flow = FlowControl(one_host=one_host)
+        self._first_size = self.flow.message_size
+        self._inlets: dict[int, _Inlet] = {}
+        self._batches: dict[int, _Batch] = {}
+        #: For each transfer, its streams in the order of their turns.
+        self._unsent: deque[tuple[Transfer, deque[tuple[int, Packer]]]] = deque()
+        self._unconfirmed: list[tuple[Request, Transfer, int, float]] = []
+        self._unconfirmed_bytes = 0
+        #: Bytes received, less bytes sent.
+        self._surplus = 0
 
     def send(self, source: Bytes, streams: Iterable[Stream]) -> Transfer:
-        transfer = Transfer(1)
-        self._unsent.append((transfer, self._messages(source, streams)))
+        packers = [(peer, Packer(source, offsets, sizes)) for peer, offsets, sizes in streams]
+        transfer = Transfer(sum(packer.bytes_left for _, packer in packers))
+        if not transfer.done:
+            self._unsent.append((transfer, deque(turn for turn in packers if turn[1].bytes_left)))
         return transfer
-
-    def _messages(self, source: Bytes, streams: Iterable[Stream]) -> Iterator[tuple[int, Payload]]:
-        """A message for each peer in turn, which loads all links evenly without the ranks keeping step."""
-        turns = deque((peer, messages(source, offsets, sizes, self._message)) for peer, offsets, sizes in streams)
-        while turns:
-            peer, rest = turns.popleft()
-            if (message := next(rest, None)) is not None:
-                turns.append((peer, rest))
-                yield peer, message
 
     def receive(self, buffers: Iterable[tuple[int, Bytes]]) -> Transfer:
         """Fill each buffer from its peer."""
         transfer = Transfer(0)
         for peer, buffer in buffers:
-            for start in range(0, len(buffer), self._message):
-                transfer.parts += 1
-                self._unposted[peer].append((transfer, buffer[start : start + self._message]))
-            self._post(peer)
+            if len(buffer):
+                if peer not in self._inlets:
+                    self._inlets[peer] = _Inlet(self._net, self._tag, peer, self._first_size)
+                transfer.bytes_left += len(buffer)
+                self._inlets[peer].unposted.append((transfer, buffer))
+                self._inlets[peer].post(len(self._inlets))
         return transfer
 
-    def _post(self, peer: int) -> None:
-        # MPI tests every posted receive at each step, so post little more than the peer can have in flight.
-        unposted, posted = self._unposted[peer], self._posted[peer]
-        share = 2 * (MAX_WINDOW if self._window else HOST_WINDOW) // (self._message * len(self._posted))
-        while unposted and len(posted) < max(share, 4):
-            transfer, buffer = unposted.popleft()
-            posted.append((transfer, self._net.receive(peer, self._tag, buffer)))
-
     def advance(self) -> bool:
-        return self._advance_receives() | self._advance_sends()
+        """Says whether anything happened."""
+        return self._collect_arrivals() | self._collect_confirmations() | self._fill_window()
 
-    def _advance_receives(self) -> bool:
-        busy = False
-        for peer, posted in self._posted.items():
-            while posted and posted[0][1].done:
-                busy = True
-                transfer, request = posted.popleft()
-                transfer.parts -= 1
-                self._lag += request.size
-                self._post(peer)
-        return busy
+    def _collect_arrivals(self) -> bool:
+        ready = [inlet for inlet in self._inlets.values() if inlet.posted and inlet.posted[0][0].done]
+        for inlet in ready:
+            self._surplus += inlet.collect()
+            inlet.post(len(self._inlets))
+        return bool(ready)
 
-    def _advance_sends(self) -> bool:
+    def _collect_confirmations(self) -> bool:
+        confirmed = [send for send in self._unconfirmed if send[0].done]
+        if not confirmed:
+            return False
+        self._unconfirmed = [send for send in self._unconfirmed if not send[0].done]
         now = time.monotonic()
-        finished = [send for send in self._sending if send[0].done]
-        if finished:
-            self._sending = [send for send in self._sending if not send[0].done]
-        for _, transfer, size, started in finished:
-            transfer.parts -= 1
-            self._in_flight -= size
-            if self._window:
-                self._window.confirm(size, now - started, self._lag)
-        busy = bool(finished)
-        while self._unsent and self._in_flight < (self._window.size if self._window else HOST_WINDOW):
-            busy = True
-            transfer, rest = self._unsent[0]
-            if message := next(rest, None):
-                peer, data = message
-                # A plain send is done once the kernel has the bytes, which says nothing about the link.
-                request = self._net.send(peer, self._tag, data, synchronous=self._window is not None)
-                self._sending.append((request, transfer, len(data), now))
-                self._in_flight += len(data)
-                self._lag -= len(data)
-                transfer.parts += 1
+        for _, transfer, size, sent in confirmed:
+            transfer.bytes_left -= size
+            self._unconfirmed_bytes -= size
+            if self.flow.adapts:
+                self.flow.confirm(size, sent, now, self._surplus)
+        return True
+
+    def _fill_window(self) -> bool:
+        """A message for each peer in turn, which loads all links evenly without the ranks keeping step."""
+        now, busy = time.monotonic(), False
+        while self._unsent and self._unconfirmed_bytes < self.flow.window:
+            transfer, turns = self._unsent[0]
+            peer, packer = turns[0]
+            message = packer.take(self._next_size(peer))
+            # A plain send is done once the kernel has the bytes, which says nothing about the link.
+            request = self._net.send(peer, self._tag, message, synchronous=self.flow.adapts)
+            size, busy = len(message), True
+            self._unconfirmed.append((request, transfer, size, now))
+            self._unconfirmed_bytes += size
+            self._surplus -= size
+            if packer.bytes_left:
+                turns.rotate(-1)
+            elif len(turns) > 1:
+                turns.popleft()
             else:
                 self._unsent.popleft()
-                transfer.parts -= 1
         return busy
+
+    def _next_size(self, peer: int) -> int:
+        """The size of the next message to `peer`. Sends a header first, if a batch is over."""
+        batch = self._batches.get(peer)
+        if batch is None:
+            batch = self._batches[peer] = _Batch(self._first_size)
+        elif not batch.messages_left:
+            batch = self._batches[peer] = _Batch(self.flow.message_size)
+            self._net.send(peer, self._tag, batch.message_size.to_bytes(_HEADER_BYTES, "little"))
+        batch.messages_left -= 1
+        return batch.message_size

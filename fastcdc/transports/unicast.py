@@ -44,13 +44,12 @@ class UnicastTransport(Transport):
         self._active.append((delivery, self._streams.receive(incoming), self._streams.send(delivery.outbox, outgoing)))
 
     def advance(self) -> bool:
-        if not self._streams.advance():
-            return False
-        self.slack = self._streams.slack
+        busy = self._streams.advance()
+        self.slack = self._streams.flow.slack
         for delivery, received, sent in self._active:
             delivery.done = received.done and sent.done
         self._active = [entry for entry in self._active if not entry[0].done]
-        return True
+        return busy
 
 
 def distinct(values: Ints) -> list[int]:

@@ -1,5 +1,6 @@
 """The transports over MPI: parallel and serial, on one host and as if on many."""
 
+import itertools
 import json
 
 import numpy as np
@@ -13,7 +14,7 @@ from fastcdc.kernels import xor
 from fastcdc.net.host import Host
 from fastcdc.net.local import LocalNetwork
 from fastcdc.net.network import Tag
-from fastcdc.transports import serial, streams
+from fastcdc.transports import flow_control, serial, streams
 from fastcdc.transports.interface import TransportOptions
 from fastcdc.transports.multicast.opening import open_multicast
 
@@ -124,7 +125,29 @@ def test_cutting_a_stream_keeps_its_bytes(seed):
     offsets, step = rng.integers(0, 100, len(sizes)), int(rng.choice([1, 7, 8, 100, 5000]))
     whole = b"".join(source[at : at + size].tobytes() for at, size in zip(offsets, sizes, strict=True))
     expected = [whole[start : start + step] for start in range(0, len(whole), step)]
-    assert list(map(bytes, xor.messages(source, offsets, sizes, step))) == expected
+    packer = xor.Packer(source, offsets, sizes)
+    assert [bytes(packer.take(step)) for _ in expected] == expected
+    assert packer.bytes_left == 0
+    with pytest.raises(ValueError, match="no bytes are left"):
+        packer.take(step)
+
+
+@pytest.mark.parametrize("case", [("uncoded", 3, 1), ("resolvable", 6, 3), ("random", 5, 3)], ids=str)
+def test_senders_may_change_their_message_size_with_every_batch(many_hosts, monkeypatch, case):
+    sizes, sent, send = itertools.cycle([5000, 30_000, 200_000]), set(), LocalNetwork.send
+
+    def confirm(flow, *_):
+        flow.message_size = next(sizes)
+
+    def logged(net, peer, tag, data, **options):
+        sent.add(len(data))
+        return send(net, peer, tag, data, **options)
+
+    monkeypatch.setattr(flow_control.FlowControl, "confirm", confirm)
+    monkeypatch.setattr(streams, "BATCH_MESSAGES", 3)
+    monkeypatch.setattr(LocalNetwork, "send", logged)
+    run(*case, sizes=[0, 31, 5000, 600_000])
+    assert {30_000, 200_000} <= sent
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -142,23 +165,40 @@ def test_relayed_segments_follow_each_peer_s_bytes(seed):
     assert [(*segment[:4], bytes(segment.pack(source))) for segment in found] == expected
 
 
-@pytest.mark.parametrize(("lag", "targets"), [(0, 1), (-(10**9), 1), (10**9, 2)])
+def flow_on(rate, surplus=0, burst=0):
+    """The state after each message on a link that a full window keeps busy, and that lets a first `burst` through."""
+    flow, now = flow_control.FlowControl(one_host=False), 0.0
+    for _ in range(2000):
+        size, speed = flow.message_size, 1e11 if burst > 0 else rate
+        burst -= size
+        now += size / speed
+        flow.confirm(size, now - flow.window / speed, now, surplus)
+        yield flow
+
+
+@pytest.mark.parametrize(("surplus", "targets"), [(0, 1), (-(10**9), 1), (10**9, 2)])
 @pytest.mark.parametrize("rate", [1e6, 12.5e6, 1e10])
-def test_the_window_holds_what_the_link_carries_in_the_target_delay(rate, lag, targets):
-    window = streams.Window(10_000)
-    for _ in range(5000):
-        window.confirm(10_000, window.size / rate, lag)
-    assert window.size == pytest.approx(min(rate * targets * streams.TARGET_DELAY, streams.MAX_WINDOW), rel=0.05)
+def test_the_window_holds_what_the_link_carries_in_the_target_delay(rate, surplus, targets):
+    *_, flow = flow_on(rate, surplus)
+    assert flow.window == pytest.approx(min(rate * targets * flow_control.TARGET_DELAY, 32 << 20), rel=0.05)
+
+
+@pytest.mark.parametrize(("rate", "size"), [(12.5e6, 63 << 10), (125e6, 500_000), (1.25e9, 2 << 20)])
+def test_messages_grow_with_the_links_rate(rate, size):
+    sizes = [flow.message_size for flow in flow_on(rate, burst=128 << 10)]
+    assert sizes[-1] == pytest.approx(size, rel=0.01)
+    assert max(sizes) < 1.5 * size
 
 
 def test_the_window_settles_though_delays_come_late():
-    window, rate = streams.Window(63_000), 12.5e6
-    settled = rate * streams.TARGET_DELAY
+    flow, rate = flow_control.FlowControl(one_host=False), 12.5e6
+    settled = rate * flow_control.TARGET_DELAY
     # A confirmation waits behind the peer's data too, and so tells of the queue two windows ago.
-    sizes = [window.size] * round(2 * settled / 63_000)
+    sizes = [flow.window] * round(2 * settled / 63_000)
     for step in range(1000):
-        window.confirm(63_000, sizes[step] / rate)
-        sizes.append(window.size)
+        now = (step + 1) * 63_000 / rate
+        flow.confirm(63_000, now - sizes[step] / rate, now)
+        sizes.append(flow.window)
     assert sizes[-200:] == pytest.approx([settled] * 200, rel=0.05)
 
 

@@ -24,7 +24,7 @@ from fastcdc.transports.multicast.tables import group_names
 from fastcdc.transports.unicast import distinct
 
 #: Of the datagrams and the control messages. Raise it with any change to either.
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 #: A datagram names its sender in 16 bits.
 MAX_RANKS = 1 << 16
 #: Up to this many groups a rank, each has its own address, so that a switch can deliver it to members only.
@@ -76,7 +76,7 @@ def _open_sockets(
             into = [sockets.receiving_socket(stack, plan.local, port + own[0] % SOCKETS, own) for own in addresses]
         except OSError as error:
             trouble = f"rank {net.rank} can't open its sockets ({error.strerror})"
-        if not (trouble := net.broadcast(max(net.gather(trouble), default=""))):
+        if not (trouble := net.allreduce(trouble, max)):
             return port, out, into
         stack.close()
     raise Unavailable(trouble)

@@ -1,6 +1,7 @@
 """Before any packet is sent: does multicast arrive, and how fast is the link?"""
 
 import contextlib
+import math
 import random
 import select
 import socket
@@ -71,8 +72,8 @@ class Probe:
                 unheard.discard(sender)
                 if not unheard:
                     break
-            failures = self._net.gather((self._net.rank, min(unheard)) if unheard else None)
-            if not (failure := self._net.broadcast(next(filter(None, failures), ()))):
+            own_failure = (self._net.rank, min(unheard)) if unheard else ()
+            if not (failure := self._net.allreduce(own_failure, lambda first, second: first or second)):
                 return
         raise Unavailable("the network doesn't deliver it (rank {} hears nothing from rank {})".format(*failure))
 
@@ -89,9 +90,10 @@ class Probe:
             arrivals = self._await_train(length, deadline)
         late = arrivals[len(arrivals) // 2 :]
         usable = len(late) >= 8 and late[-1] > late[0]
-        rate = (len(late) - 1) * (self._size + FRAME_OVERHEAD) / (late[-1] - late[0]) if usable else None
+        rate = (len(late) - 1) * (self._size + FRAME_OVERHEAD) / (late[-1] - late[0]) if usable else math.inf
         # The slowest, since a listener on rank 0's own host doesn't feel the link.
-        return self._net.broadcast(min(filter(None, self._net.gather(rate)), default=_CAUTIOUS_RATE))
+        slowest = self._net.allreduce(rate, min)
+        return _CAUTIOUS_RATE if slowest == math.inf else slowest
 
     def _await_train(self, length: int, deadline: float) -> list[float]:
         arrivals: list[float] = []
