@@ -85,10 +85,22 @@ int files_exchange(const char *first, const char *second) {
     return syscall(SYS_renameat2, AT_FDCWD, first, AT_FDCWD, second, exchange) ? errno : 0;
 }
 
+int files_revalidate(const char *path) {
+#ifdef SYS_statx
+    /* AT_STATX_FORCE_SYNC, STATX_BASIC_STATS and room for a struct statx, which older C libraries don't define */
+    const int force_sync = 0x2000, basic_stats = 0x7ff;
+    uint64_t status[32];
+    return syscall(SYS_statx, AT_FDCWD, path, force_sync, basic_stats, status) ? errno : 0;
+#else
+    return ENOSYS;
+#endif
+}
+
 #else
 
 int files_allocate(int fd, int64_t offset, int64_t size) { return ENOSYS; }
 int files_start_writeback(int fd, int64_t offset, int64_t size) { return ENOSYS; }
 int files_exchange(const char *first, const char *second) { return ENOSYS; }
+int files_revalidate(const char *path) { return ENOSYS; }
 
 #endif

@@ -16,5 +16,7 @@ int64_t files_read_samples(int fd, const int64_t *offsets, const int64_t *sizes,
 int files_allocate(int fd, int64_t offset, int64_t size);
 int files_start_writeback(int fd, int64_t offset, int64_t size);
 int files_exchange(const char *first, const char *second);
+/* Have a network file system ask its server about `path`, whatever it has cached. */
+int files_revalidate(const char *path);
 
 #endif

@@ -11,6 +11,7 @@ from libc.stdint cimport INT64_MAX, int64_t, uint8_t
 cdef extern from "files.h" nogil:
     int64_t files_read(int, const int64_t *, const int64_t *, const int64_t *, size_t, uint8_t *)
     int64_t files_read_samples(int, const int64_t *, const int64_t *, const int64_t *, size_t, uint8_t *)
+    int files_revalidate(const char *)
 
 cdef extern from "lines.h" nogil:
     size_t c_first_ragged_line "first_ragged_line"(const uint8_t *, size_t, size_t, uint8_t)
@@ -115,6 +116,16 @@ def read_extents_to(int fd, offsets, sizes, places, out, bint samples=False):
     if result < 0:
         raise OSError(-result, os.strerror(-result))
     return result
+
+
+def revalidate(path):
+    """Have a network file system fetch the attributes of `path` anew. Returns 0 or an errno."""
+    cdef bytes encoded = os.fsencode(path)
+    cdef const char *name = encoded
+    cdef int error
+    with nogil:
+        error = files_revalidate(name)
+    return error
 
 
 def first_ragged_line(const uint8_t[::1] records, Py_ssize_t width, uint8_t ending):

@@ -20,8 +20,12 @@ cdef extern from "huge_window.h" nogil:
     void huge_window_close(uint8_t *window, int64_t size)
 
 
+#: How file systems say that they lack a call. 524 is the kernel's own ENOTSUPP, which Cray DVS and NFS let out.
+UNSUPPORTED = frozenset({errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY, 524})
+
+
 cdef bint _done(int error) except -1:
-    if error and error not in (errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL, errno.EINTR, errno.EPERM):
+    if error and error not in UNSUPPORTED and error not in (errno.EINTR, errno.EPERM):
         raise OSError(error, os.strerror(error))
     return not error
 

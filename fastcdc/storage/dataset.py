@@ -8,10 +8,10 @@ import numpy as np
 from fastcdc._console import Console
 from fastcdc._errors import FastcdcError, explain
 from fastcdc._types import PathLike
-from fastcdc.kernels.layout import MAX_RECORD_SIZE
+from fastcdc.kernels.layout import MAX_RECORD_SIZE, Layout
 from fastcdc.net.network import Network
-from fastcdc.storage.detection import Flags, Format, make_layout, recognise
-from fastcdc.storage.listing import InputFile, list_parts
+from fastcdc.storage.detection import Flags, Format, describe_key, make_layout, recognise
+from fastcdc.storage.listing import InputFile, check_not_dash, list_parts, refresh
 from fastcdc.storage.manifest import PART_LIST, PLACEMENT
 from fastcdc.storage.per_host import open_placement, spread_parts
 from fastcdc.storage.reader import Dataset as Dataset
@@ -42,6 +42,8 @@ def open_dataset(
     # Flags that fit no data are refused before any is looked at.
     make_layout(MAX_RECORD_SIZE if record_size is None else record_size, key_size, key_offset)
     flags = record_size, key_size, key_offset
+    check_not_dash(path, "input")
+    refresh(path)
     manifests = net.broadcast([name for name in (PLACEMENT, PART_LIST) if os.path.exists(os.path.join(path, name))])
     if PLACEMENT in manifests:
         dataset = open_placement(net, path, flags, any_ranks)
@@ -55,6 +57,8 @@ def open_dataset(
     else:
         dataset = _open_shared(net, path, console, flags)
     net.cleanup.callback(dataset.close)
+    if dataset.layout != Layout():
+        console.say(describe_key(path, dataset.layout))
     return dataset
 
 

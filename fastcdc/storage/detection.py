@@ -2,12 +2,16 @@
 
 import codecs
 import re
+import unicodedata
 import zlib
 from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from fastcdc._console import Console
 from fastcdc._errors import FastcdcError
 from fastcdc.kernels.layout import MAX_RECORD_SIZE, Layout
+from fastcdc.kernels.reading import first_ragged_line
 from fastcdc.storage.listing import InputFile
 
 #: The user's --record-size, --key-size and --key-offset.
@@ -19,6 +23,11 @@ _HEAD = 8192
 _LONG_TEXT = 256
 # Lines that hold control bytes are believed once this many have one length.
 _REGULAR_LINES = 8
+# A file this long doesn't pass for text by chance.
+_SURE_TEXT = 1000
+# To explain why text is refused, up to this many bytes are searched for the line at fault, in steps.
+_LONGEST_SEARCH = 1 << 28
+_SEARCH_STEP = 1 << 20
 _AS_RECORDS = "or give --record-size if it really holds fixed-width records"
 
 # Each takes in enough of the header that random keys don't match it. gzip's is too short, and is tried out.
@@ -47,6 +56,8 @@ _SUFFIXES = (*_UNSIGNED_SUFFIXES, ".gz", ".tgz", ".bz2", ".xz", ".zst", ".zip", 
 _PRINTABLE = bytes(range(0x20, 0x7F)) + b"\t\n\r"
 _CONTROL_BYTES = bytes(range(0x20)).translate(None, b"\t\n\r")
 _CONTROL = re.compile(b"[%s]" % _CONTROL_BYTES)
+# Bell, backspace, vertical tab, form feed, the two shifts, DOS's end of file, and escape, which starts a colour code.
+_TERMINAL_CONTROLS = b"\a\b\v\f\x0e\x0f\x1a\x1b"
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 
 
@@ -65,8 +76,43 @@ class Format(NamedTuple):
     line_ending: int | None = None
 
 
-def ragged_lines(path: str, line: int, width: int) -> FastcdcError:
+def describe_key(path: str, layout: Layout) -> str:
+    first, last = layout.key_offset, layout.key_offset + layout.key_size - 1
+    key = f"byte {first:,}" if first == last else f"bytes {first:,} to {last:,}"
+    return (
+        f"The key is {key} of each {layout.record_size:,}-byte record of {path}, counted from 0 "
+        f"(--key-offset {first} --key-size {layout.key_size})."
+    )
+
+
+def _line_at(file: InputFile, offset: int, width: int) -> bytes:
+    """The line that starts at `offset`, if it has about as many characters as another has bytes, `width`."""
+    return re.split(b"[\r\n]", file.read(offset, 8 * width))[0]
+
+
+def _aligned_by_characters(path: str, first: bytes, other: bytes) -> FastcdcError | None:
+    """The error for two lines that differ in bytes although an editor shows them equally long."""
+    texts = [_decode(line, "utf-8") for line in (first, other)]
+    characters = {len(text) for text in texts}
+    columns = {sum(map(_columns, text)) for text in texts}
+    if len(first) == len(other) or not all(texts) or (len(characters) > 1 and len(columns) > 1):
+        return None
+    wide = next(character for character in "".join(texts) if not character.isascii())
     return FastcdcError(
+        f"{path} is text aligned by characters, but records are counted in bytes: {wide!r} takes {len(wide.encode())} "
+        f"in UTF-8, so one line has {len(first):,} bytes and another {len(other):,}. Convert it to an encoding with "
+        "one byte a character, as with 'iconv -f UTF-8 -t LATIN1'"
+    )
+
+
+def _columns(character: str) -> int:
+    return 0 if unicodedata.combining(character) else 1 + (unicodedata.east_asian_width(character) in "WF")
+
+
+def ragged_lines(file: InputFile, line: int, width: int) -> FastcdcError:
+    """The error for the first `line`, counted from 0, that hasn't `width` bytes."""
+    path, first, other = file.path, _line_at(file, 0, width), _line_at(file, line * width, width)
+    return _aligned_by_characters(path, first, other) or FastcdcError(
         f"{path} is text whose lines differ in length: line {line + 1:,} isn't {width:,} bytes like the first, "
         f"line ending included. Pad the lines to one width and end each alike, {_AS_RECORDS}"
     )
@@ -133,11 +179,33 @@ def _measure(file: InputFile, head: bytes) -> Lines | None:
 def _lines(file: InputFile, head: bytes) -> Lines | None:
     """None unless the file is text with line endings."""
     text = _is_text(head)
-    if text and b"\n" not in head:
+    if b"\n" not in head and (text or _is_text_with_controls(head)):
         head = file.read(0, MAX_RECORD_SIZE + 1)
         text = _is_text(head)
     lines = _measure(file, head)
-    return lines if text or (lines and _is_regular(file, head, lines)) else None
+    return lines if text or (lines and (_is_regular(file, head, lines) or _is_text_with_controls(head))) else None
+
+
+def _is_text_with_controls(head: bytes) -> bool:
+    """Whether data that holds control bytes, such as colour codes or field separators, is text all the same.
+
+    The alternative is binary records of the default size that are mostly text, as TeraGen's are.
+    """
+    size, is_utf_8 = _DEFAULT.record_size, bool(_decode(head, "utf-8"))
+    if _share(head, _CONTROL_BYTES) > 0.25 or not (is_utf_8 or _share(head, _PRINTABLE) > 0.75):
+        return False
+    count = len(head) // size
+    rows = np.frombuffer(head, np.uint8, count * size).reshape(count, size)
+    if is_utf_8 and b"\0" not in head:
+        # Small binary numbers can pass for UTF-8 too, but then come with zeros.
+        return True
+    if count and (rows[:, -1] == ord("\n")).all():
+        return False
+    if _is_text(head.translate(None, _TERMINAL_CONTROLS)):
+        return True
+    # A record's binary fields stay in their columns, while whatever is in ragged lines drifts.
+    unprintable = ~np.isin(rows, np.frombuffer(_PRINTABLE, np.uint8))
+    return count >= 3 and bool(unprintable.mean(axis=0).max() < 0.5)
 
 
 def _is_regular(file: InputFile, head: bytes, lines: Lines) -> bool:
@@ -177,7 +245,8 @@ def _text_lines(found: dict[InputFile, Lines | None]) -> Lines | None:
         return None
     if len(texts) < len(found):
         for file, lines in texts.items():
-            if file.size % _DEFAULT.record_size or (lines.ragged is None and _DEFAULT.record_size % lines.width):
+            would_be_cut = _DEFAULT.record_size % lines.width if lines.ragged is None else file.size >= _SURE_TEXT
+            if file.size % _DEFAULT.record_size or would_be_cut:
                 other = next(other for other in found if other not in texts)
                 raise FastcdcError(f"{file.path} holds text lines but {other.path} doesn't; move one of them away")
         return None
@@ -186,9 +255,10 @@ def _text_lines(found: dict[InputFile, Lines | None]) -> Lines | None:
         if lines.ragged is not None:
             if lines.ragged * lines.width + lines.width > file.size:
                 raise _uneven_text(file, lines)
-            raise ragged_lines(file.path, lines.ragged, lines.width)
+            raise ragged_lines(file, lines.ragged, lines.width)
         if lines != first:
-            raise FastcdcError(
+            samples = _line_at(first_file, 0, first.width), _line_at(file, 0, lines.width)
+            raise _aligned_by_characters(file.path, *samples) or FastcdcError(
                 f"the text lines differ in length or ending: {lines.width:,} bytes in {file.path}, "
                 f"{first.width:,} in {first_file.path}. Give all parts one width and one line ending"
             )
@@ -199,7 +269,23 @@ def _text_lines(found: dict[InputFile, Lines | None]) -> Lines | None:
     return first
 
 
+def _first_odd_line(file: InputFile, lines: Lines) -> int:
+    """Where the first line of another length starts."""
+    step = max(_SEARCH_STEP // lines.width, 1) * lines.width
+    whole = file.size - file.size % lines.width
+    for start in range(0, whole, step):
+        line = first_ragged_line(np.frombuffer(file.read(start, min(step, whole - start)), np.uint8), *lines[:2])
+        if line is not None:
+            return start + line * lines.width
+        if start > _LONGEST_SEARCH:
+            break
+    return whole
+
+
 def _uneven_text(file: InputFile, lines: Lines) -> FastcdcError:
+    samples = (_line_at(file, offset, lines.width) for offset in (0, _first_odd_line(file, lines)))
+    if error := _aligned_by_characters(file.path, *samples):
+        return error
     if file.read(file.size - 1, 1) != bytes([lines.ending]):
         cause = "its last line is cut short or has no line ending. Complete it"
     else:

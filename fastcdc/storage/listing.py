@@ -1,13 +1,16 @@
 """The files that make up an input, in order."""
 
 import contextlib
+import errno
 import os
 import re
 import stat
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fastcdc._errors import FastcdcError
+from fastcdc._errors import FastcdcError, UsageError
+from fastcdc._types import PathLike
+from fastcdc.kernels.reading import revalidate
 
 SUCCESS = "_SUCCESS"
 
@@ -22,6 +25,7 @@ class InputFile(NamedTuple):
 
     @classmethod
     def at(cls, path: str) -> "InputFile":
+        _ask_server(path)
         try:
             status = os.stat(path)
         except FileNotFoundError:
@@ -38,17 +42,56 @@ class InputFile(NamedTuple):
     def name(self) -> str:
         return os.path.basename(self.path)
 
+    def open(self) -> int:
+        """A new descriptor, for reading."""
+        return os.open(self.path, os.O_RDONLY)
+
     def read(self, offset: int, size: int) -> bytes:
         with naming(self.path), open(self.path, "rb", buffering=0) as file:
             return os.pread(file.fileno(), min(size, self.size), offset)
 
     def check_unchanged(self) -> None:
+        _ask_server(self.path)
         now = InputFile.at(self.path) if os.path.exists(self.path) else None
         if now != self:
             raise self.changed("was removed" if now is None else "shrank" if now.size < self.size else "changed")
 
     def changed(self, how: str) -> FastcdcError:
         return FastcdcError(f"{self.path} {how} during the run; run again when nothing is writing to it")
+
+
+def _ask_server(path: str) -> None:
+    if revalidate(path) in (errno.ENOSYS, errno.EPERM):
+        # An old kernel or a strict container lacks that call. Opening or listing makes NFS ask too.
+        with contextlib.suppress(OSError):
+            if os.path.isdir(path):
+                with os.scandir(path) as entries:
+                    next(entries, None)
+            elif os.path.isfile(path):
+                os.close(os.open(path, os.O_RDONLY))
+
+
+def refresh(path: PathLike) -> None:
+    """Make this host see `path` as it is now.
+
+    An NFS client remembers for up to a minute that a name was missing, or which file it stood for. It forgets once it
+    learns that the name's directory has changed. So each directory on the way is asked about, from the top down.
+    """
+    asked = {os.sep}
+    for resolve in (os.path.abspath, os.path.realpath):
+        above = os.sep
+        for name in resolve(os.fspath(path)).split(os.sep):
+            if (above := os.path.join(above, name)) not in asked:
+                asked.add(above)
+                _ask_server(above)
+
+
+def check_not_dash(path: str, stream: str) -> None:
+    """`-` stands for standard input or output, the `stream`, and is never taken for a file's name."""
+    if path == "-":
+        raise UsageError(
+            f"'-' stands for standard {stream}, which can't be used here; name a file (./- for one so named)"
+        )
 
 
 @contextlib.contextmanager

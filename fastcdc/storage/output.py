@@ -2,23 +2,26 @@
 
 import contextlib
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from fastcdc._errors import FastcdcError
 from fastcdc._types import PathLike
 from fastcdc._units import format_size
 from fastcdc.net.network import Network
-from fastcdc.storage.listing import SUCCESS, naming
+from fastcdc.storage.listing import SUCCESS, naming, refresh
 from fastcdc.storage.manifest import PART_LIST, PartList
 from fastcdc.storage.output_paths import (
     check_apart,
+    check_movable,
     check_replaceable,
+    free_space,
     keep_private,
     mark_as_output,
     real_target,
     sync_directory,
 )
 from fastcdc.storage.part import Part
+from fastcdc.storage.shared_file import SharedFile, regroup
 from fastcdc.storage.staging import Staging
 
 
@@ -37,6 +40,7 @@ class Output:
         self._record_size = record_size
         self._staging = Staging(real_target(path), self.job_id)
         self._parts: list[tuple[str, Part]] = []
+        self._shared_file: SharedFile | None = None
         #: On the output's file system, for scratch files. Removed when the job ends.
         self.directory = self._staging.directory
         #: Whether this is the one rank that looks after the directory that it sees.
@@ -47,6 +51,7 @@ class Output:
     def _stage(self, inputs: list[PathLike]) -> None:
         net = self._net
         net.cleanup.callback(self._release)
+        refresh(self.path)
         check_apart(self.path, inputs)
         check_apart(self._staging.root, inputs)
         self._check_target()
@@ -54,12 +59,14 @@ class Output:
         # Rank 0 goes first, and only when no rank objects; then one rank of each directory that it can't see.
         for my_turn in (net.rank == 0, net.rank != 0):
             net.barrier()
+            refresh(self._staging.root)
             with naming(self.path):
                 if my_turn and self._staging.claim():
                     self._keep()
                     with open(note, "w") as file:
                         file.write(str(net.rank))
         net.barrier()
+        refresh(note)
         with naming(self.path), open(note) as file:
             self.keepers = net.allgather(int(file.read()))
         if self._single_file and any(self.keepers):
@@ -67,12 +74,16 @@ class Output:
                 f"{self.path} can't be one file: ranks 0 and {max(self.keepers)} don't share its directory. "
                 "Choose a directory that all hosts share, or drop --single-file if you gave it"
             )
+        if self._single_file:
+            with naming(self.path):
+                self._shared_file = SharedFile(net, self._staging.result, self.path, self._sync)
 
     def _keep(self) -> None:
         self.is_keeper = True
         if not self._staging.lock():
             raise FastcdcError(f"another job is writing {self.path}; wait for it to end or choose another output")
         self._check_target()
+        check_movable(self.path, self._staging.target, self.directory)
         if self._single_file:
             open(self._staging.result, "xb").close()
         else:
@@ -80,22 +91,23 @@ class Output:
         keep_private(self._staging.result, self._staging.target)
 
     def _check_target(self) -> None:
+        refresh(self._staging.target)
         check_replaceable(self.path, self._staging.target, self._overwrite, self._record_size)
 
     def _release(self) -> None:
         for _, part in self._parts:
             with contextlib.suppress(OSError):
                 part.close()
+        if self._shared_file:
+            self._shared_file.close()
         if self.is_keeper:
             self._staging.release()
 
     def require_space(self, size: int) -> None:
         """Collective. `size` is what goes into the directory that this rank sees."""
         if self.is_keeper:
-            status = os.statvfs(self.directory)
-            free = status.f_bavail * status.f_frsize
-            # A file system that reports no size at all has no known limit.
-            if status.f_blocks and size > free:
+            free = free_space(self.directory)
+            if free is not None and size > free:
                 where = f" on rank {self._net.rank}'s host" if any(self.keepers) else ""
                 raise FastcdcError(
                     f"not enough space for {self.path}{where}: it needs {format_size(size)} and "
@@ -104,19 +116,28 @@ class Output:
         self._net.barrier()
 
     def files_of(self, parts: dict[str, int]) -> dict[str, int]:
-        """The paths and sizes of the files that hold all ranks' parts, given their names and sizes."""
-        if self._single_file:
+        """The paths and sizes of the files that hold all ranks' parts, given their names and sizes.
+
+        For ranks that all map these files, on a tmpfs.
+        """
+        if self._shared_file:
+            self._shared_file.share_memory()
             return {self._staging.result: sum(parts.values())}
         return {os.path.join(self._staging.result, name): size for name, size in parts.items()}
 
     def open_part(self, name: str, offset: int, size: int) -> Part:
         """The file `name` of `size` bytes or, in a single file, that many bytes from `offset` on."""
-        if self._single_file:
-            part = Part(self._staging.result, self.path, offset, size, self._sync)
+        if self._shared_file:
+            part = self._shared_file.open_stretch(offset, size)
         else:
             part = Part(os.path.join(self._staging.result, name), os.path.join(self.path, name), 0, size, self._sync)
         self._parts.append((name, part))
         return part
+
+    def write_slivers(self, slivers: Mapping[int, bytes], size: int) -> None:
+        """Collective. Write a single file of `size` bytes, of which each rank has scattered slivers, by offset."""
+        offset, data = regroup(self._net, slivers, size)
+        self.open_part("", offset, len(data)).write(0, data)
 
     def add_file(self, name: str, data: bytes) -> None:
         """Put a small file beside the parts."""
@@ -132,6 +153,9 @@ class Output:
                 raise RuntimeError(f"only {part.written} of the {part.size} bytes of {name} were written")
             part.finish()
             net.progress()
+        if self._shared_file:
+            self._shared_file.deliver_heads()
+            self._shared_file.close()
         written = net.allgather({name: part.size for name, part in self._parts} if any(self.keepers) else {})
         sizes = {name: size for parts in written for name, size in parts.items() if name.startswith("part-")}
         if self.is_keeper:
@@ -151,6 +175,8 @@ class Output:
             if self._sync:
                 sync_directory(os.path.dirname(self._staging.target))
         net.barrier()
+        # So that whatever runs next on this host sees the output.
+        refresh(self.path)
 
 
 def prepare_output(
@@ -167,6 +193,7 @@ def prepare_output(
     """Collective. Refuse a bad `path`, or make room to write `size` bytes, counted over all ranks.
 
     An output of records gives their `record_size`: `overwrite` then spares a file that fastcdc didn't write.
+    A single file without one is a .npy array, and replaces only another.
     """
     output = Output(
         net, os.fspath(path), single_file, overwrite, sync, record_size if single_file else record_size or 100

@@ -10,7 +10,8 @@ from collections.abc import Iterable
 from fastcdc._errors import FastcdcError, UsageError
 from fastcdc._types import PathLike
 from fastcdc.storage.detection import is_ragged_text
-from fastcdc.storage.listing import InputFile, naming
+from fastcdc.storage.listing import InputFile, check_not_dash, naming, refresh
+from fastcdc.storage.part import sync_file
 
 # What fastcdc, Hadoop and Spark put in an output directory, each with or without Hadoop's checksum file.
 _OUTPUT_NAME = (
@@ -21,6 +22,13 @@ _OUTPUT_FILE = rf"{_OUTPUT_NAME}|\.{_OUTPUT_NAME}\.crc|\.DS_Store"
 _OUTPUT_DIRECTORIES = ("_logs", "_temporary")
 # A single file has no room for a _SUCCESS, so an extended attribute tells it from the user's own data.
 _MARK = "user.fastcdc"
+_NPY_MAGIC = b"\x93NUMPY"
+_IMMOVABLE = {
+    errno.EXDEV: "it lies in a lower layer of an overlay, such as a container's image. "
+    "Remove it yourself first, or choose another output",
+    errno.EBUSY: "it is a mount point, or in use by the system. Choose another output",
+    errno.EPERM: "it belongs to another user, or is marked immutable. Choose another output",
+}
 
 
 def mark_as_output(path: str) -> None:
@@ -78,13 +86,16 @@ def check_apart(path: str, inputs: Iterable[PathLike]) -> None:
 def check_replaceable(path: str, target: str, overwrite: bool, record_size: int | None) -> None:
     """Refuse an existing `target`, the real path of `path`, unless it is an earlier output that may go.
 
-    Without a `record_size`, any plain file counts as one.
+    Without a `record_size` the output is a .npy file, and only another counts as an earlier one.
     """
     try:
         with naming(path):
             status = os.stat(target)
     except FileNotFoundError:
         return
+    if _is_mount_point(target):
+        remedy = "name a new output inside it" if stat.S_ISDIR(status.st_mode) else "mount its directory instead"
+        raise FastcdcError(f"the output {path} is a mount point, which can't be replaced; {remedy}")
     objection = _objection(target, status, record_size)
     if objection and overwrite:
         raise FastcdcError(
@@ -106,9 +117,14 @@ def _objection_to_file(target: str, size: int, record_size: int) -> str | None:
 
 def _objection(target: str, status: os.stat_result, record_size: int | None) -> str | None:
     if stat.S_ISREG(status.st_mode):
-        return None if record_size is None else _objection_to_file(target, status.st_size, record_size)
+        if record_size is None:
+            is_array = target.lower().endswith(".npy") or InputFile.at(target).read(0, 6) in (b"", _NPY_MAGIC)
+            return None if is_array else "isn't a .npy file"
+        return _objection_to_file(target, status.st_size, record_size)
     if not stat.S_ISDIR(status.st_mode):
         return "is a device or a pipe"
+    if record_size is None:
+        return "is a directory, not a .npy file"
     with os.scandir(target) as entries:
         for entry in entries:
             is_ours = entry.is_file(follow_symlinks=False) and re.fullmatch(_OUTPUT_FILE, entry.name)
@@ -118,16 +134,66 @@ def _objection(target: str, status: os.stat_result, record_size: int | None) -> 
     # Anything may lie in these, so only an output's own files vouch for them.
     if names and names.issubset(_OUTPUT_DIRECTORIES):
         return f"holds only {' and '.join(sorted(names))}"
-    if os.path.ismount(target) or os.path.samestat(status, os.stat(".")):
-        return "is a mount point or the current directory"
+    if os.path.samestat(status, os.stat(".")):
+        return "is the current directory"
     # Such a directory can't be moved away, which would show only when the work is done.
     return None if os.access(target, os.W_OK) else "is write-protected"
+
+
+def _mount_of(path: str) -> str:
+    descriptor = os.open(path, os.O_PATH)
+    try:
+        with open(f"/proc/self/fdinfo/{descriptor}") as lines:
+            return next((line for line in lines if line.startswith("mnt_id")), "")
+    finally:
+        os.close(descriptor)
+
+
+def _is_mount_point(target: str) -> bool:
+    """Of a directory or a plain file. `os.path.ismount` misses a bind mount within one file system."""
+    if not os.path.isdir(target) and not os.path.isfile(target):
+        return False
+    try:
+        return _mount_of(target) != _mount_of(os.path.dirname(target))
+    except (OSError, AttributeError):
+        return os.path.ismount(target)
+
+
+def check_movable(path: str, target: str, scratch: str) -> None:
+    """Refuse an earlier output that couldn't make way for the new one. `scratch` is a directory beside it.
+
+    Renaming it onto a directory that isn't empty can't succeed, and the error tells whether anything else forbids it.
+    """
+    if not os.path.lexists(target):
+        return
+    occupied = os.path.join(scratch, "occupied")
+    os.makedirs(os.path.join(occupied, "occupant"))
+    try:
+        os.rename(target, occupied)
+    except OSError as error:
+        os.rmdir(os.path.join(occupied, "occupant"))
+        os.rmdir(occupied)
+        if cause := _IMMOVABLE.get(error.errno or 0):
+            raise FastcdcError(f"{path} can't be replaced: {cause}") from None
+    else:
+        # A file system that breaks this rule of POSIX must not cost the user the earlier output.
+        os.rename(occupied, target)
+
+
+def free_space(directory: str) -> int | None:
+    """None if the file system doesn't say."""
+    try:
+        status = os.statvfs(directory)
+    except OSError:
+        return None
+    return status.f_bavail * status.f_frsize if status.f_blocks else None
 
 
 def real_target(path: str) -> str:
     """An output that is a symbolic link is written where the link points."""
     if not path:
         raise UsageError("the output's name is empty")
+    check_not_dash(path, "output")
     return os.path.realpath(path)
 
 
@@ -156,9 +222,11 @@ def _is_stream(path: str) -> bool:
 def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse now what `write_file` couldn't or shouldn't write when the job is done."""
     path = os.fspath(path)
-    parent = os.path.dirname(real_target(path))
+    target = real_target(path)
+    parent = os.path.dirname(target)
     if _is_stream(path):
         return
+    refresh(path)
     check_apart(path, inputs)
     if os.path.isdir(path) or path.endswith(os.sep):
         raise FastcdcError(f"{path} is a directory; name a file")
@@ -166,6 +234,16 @@ def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
         raise FastcdcError(f"can't write {path}: there is no directory {parent}; make it or choose another")
     if not os.access(parent, os.W_OK | os.X_OK):
         raise FastcdcError(f"can't write {path}: {parent} is read-only; choose another directory")
+    if _is_mount_point(target):
+        raise FastcdcError(f"{path} is a mount point, which can't be replaced; mount its directory instead")
+    if os.path.lexists(target):
+        scratch = hidden_beside(target, os.urandom(6).hex())
+        try:
+            with naming(path):
+                check_movable(path, target, scratch)
+        finally:
+            with contextlib.suppress(OSError):
+                os.rmdir(scratch)
 
 
 def write_file(path: PathLike, data: bytes) -> None:
@@ -183,7 +261,7 @@ def write_file(path: PathLike, data: bytes) -> None:
                 keep_private(temporary, target)
                 file.write(data)
                 file.flush()
-                os.fsync(file.fileno())
+                sync_file(file.fileno())
             os.replace(temporary, target)
         finally:
             with contextlib.suppress(FileNotFoundError):

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastcdc._types import Bytes
 from fastcdc.kernels.memory import HUGE_PAGE
-from fastcdc.kernels.writing import HugeWindow, allocate, start_writeback
+from fastcdc.kernels.writing import UNSUPPORTED, HugeWindow, allocate, start_writeback
 from fastcdc.storage.listing import naming
 
 # Allocating holds the file's lock, so writers get a turn after each step.
@@ -16,6 +16,15 @@ _ALLOCATION_STEP = 16 << 20
 _WRITEBACK_STEP = 8 << 20
 # The kernel may lack a huge page for a moment. After this many refusals in a row, it isn't asked again.
 _MOST_REFUSALS = 8
+
+
+def sync_file(descriptor: int) -> None:
+    """A file system that has no way to sync is no reason to throw the work away."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
 
 
 class Part:
@@ -86,7 +95,7 @@ class Part:
         """Sync and close, once all is written. `Output.commit` does it for the parts still open."""
         with naming(self._shown_as), self._lock:
             if self._sync and self._descriptor >= 0:
-                os.fsync(self._descriptor)
+                sync_file(self._descriptor)
             self.close()
 
     def close(self) -> None:

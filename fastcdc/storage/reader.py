@@ -100,7 +100,7 @@ class Dataset:
         if line is not None:
             ends = np.cumsum(sizes)
             cut = np.searchsorted(ends, line, side="right")
-            raise ragged_lines(self._files[files[cut]].path, int(skips[cut] + sizes[cut] - ends[cut]) + line, width)
+            raise ragged_lines(self._files[files[cut]], int(skips[cut] + sizes[cut] - ends[cut]) + line, width)
 
     def read_keys(self, positions: Ints) -> Bytes:
         """The keys of these records, a row each."""
@@ -141,7 +141,7 @@ class Dataset:
             descriptor = int(self._kept[index])
             if descriptor < 0:
                 self._files[index].check_unchanged()
-                descriptor = os.open(self._files[index].path, os.O_RDONLY)
+                descriptor = self._files[index].open()
                 if self._room:
                     self._kept[index], self._room = descriptor, self._room - 1
             kept = self._kept[index] >= 0

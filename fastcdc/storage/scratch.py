@@ -1,5 +1,6 @@
 """Scratch files, which have no name and so vanish with their process, however it ends."""
 
+import contextlib
 import os
 import threading
 from typing import IO
@@ -38,7 +39,8 @@ class ScratchFile:
         if hasattr(os, "posix_fadvise"):
             descriptor = self._descriptor()
             for offset, size in zip(offsets[sizes > 0].tolist(), sizes[sizes > 0].tolist(), strict=True):
-                os.posix_fadvise(descriptor, offset, size, os.POSIX_FADV_WILLNEED)
+                with contextlib.suppress(OSError):
+                    os.posix_fadvise(descriptor, offset, size, os.POSIX_FADV_WILLNEED)
 
     def read(self, offsets: Ints, sizes: Ints, out: Bytes) -> None:
         """Lay the extents end to end in `out`."""

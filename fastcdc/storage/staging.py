@@ -17,6 +17,8 @@ from fastcdc.storage.output_paths import hidden_beside
 
 # A job that was just killed may hold its lock for a moment longer.
 LOCK_PATIENCE = 1.5
+# Another job holds the lock, or has just removed it.
+_CONTESTED = (errno.EWOULDBLOCK, errno.EACCES, errno.ENOENT, errno.ESTALE)
 
 
 def _remove(path: str) -> None:
@@ -79,8 +81,9 @@ class Staging:
             # Its last holder may have unlinked it since it was opened.
             held = os.path.samestat(os.fstat(descriptor), os.stat(self._lock_path))
         except OSError as error:
-            # Without locks, as on some Lustre and NFS mounts, the later job ends the earlier by discarding its files.
-            held = error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+            # Any other error means that there are no locks, as on Cray DVS and some Lustre and NFS mounts.
+            # The later job then ends the earlier by discarding its files.
+            held = error.errno not in _CONTESTED
         if held:
             self._lock = descriptor
         else:
