@@ -5,10 +5,11 @@ Without --output, the counts go to standard output.
 """
 
 import argparse
+import contextlib
 import sys
 from collections.abc import Sequence
 
-from fastcdc._cli import is_speaker, run, show
+from fastcdc._cli import run, show
 from fastcdc.apps.flags import JobParser, add_job_flags
 
 
@@ -19,17 +20,15 @@ def _split(text: str) -> list[str]:
 def _count(arguments: argparse.Namespace) -> None:
     from fastcdc.apps.counting import count_words
     from fastcdc.apps.tables import choose_format, format_counts
-    from fastcdc.reports.saving import format_with_stages
 
     if arguments.output not in (None, "-"):
         count_words(**vars(arguments))
         return
     # Standard output holds the counts and nothing else.
-    quiet, arguments.output, arguments.quiet = arguments.quiet, None, True
-    result = count_words(**vars(arguments))
+    arguments.output = None
+    with contextlib.redirect_stdout(sys.stderr):
+        result = count_words(**vars(arguments))
     show(format_counts(result.values, choose_format(arguments.format, None)))
-    if is_speaker() and not quiet and sys.stderr:
-        print(format_with_stages(result.report), file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -13,6 +13,7 @@ from fastcdc._errors import FastcdcError, UsageError
 from fastcdc._types import PathLike
 from fastcdc.apps.tables import choose_format, format_counts
 from fastcdc.apps.text import TextFile, check_encoding
+from fastcdc.apps.watching import unchanged
 from fastcdc.engine.context import Context, open_context
 from fastcdc.mapreduce.camr import Aggregation, NoteFile, Workload
 from fastcdc.mapreduce.replicas import fingerprint
@@ -51,16 +52,16 @@ def count_words(
     """Count the words of each text file. Every rank calls this with the same arguments.
 
     Words are separated by white space. On rank 0 the result's `values[file][word]` are the counts, most
-    frequent first; with `words` or `words_file`, just those words in that order. `output` gets them as CSV,
-    or as JSON if its name ends in .json.
+    frequent first; with `words` or `words_file`, just those words in that order. One string of `words` is split at
+    commas and blanks. `output` gets the counts as CSV, or as JSON if its name ends in .json.
     """
     with open_context(comm, threads, quiet) as context:
         net = context.net
         options = TransportOptions(transport=transport, schedule=schedule, rate=rate, interface=interface)
         format, encoding = choose_format(format, output), check_encoding(encoding)
         spelling = _Spelling(ignore_case, strip_punctuation)
-        named: Iterable[PathLike] = [files] if isinstance(files, str | os.PathLike) else files
-        paths = list(dict.fromkeys(os.fspath(file) for file in named))
+        named: Iterable[PathLike] = [files] if isinstance(files, str | bytes | os.PathLike) else files
+        paths = list(dict.fromkeys(os.fsdecode(file) for file in named))
         with context.meter.phase("read"):
             texts = [TextFile.inspect(path, encoding) for path in paths]
             listed = _word_list(words, words_file, encoding, spelling)
@@ -75,7 +76,8 @@ def count_words(
         work = _Counts(texts, spelling, listed, net.size)
         run = Aggregation(context, work, options, coded, k)
         context.console.say(f"Counting words in {len(paths):,} file{'s' * (len(paths) != 1)} {run}.")
-        shares = run.run()
+        with unchanged(work.check_unchanged):
+            shares = run.run()
         with context.meter.phase("write"):
             counts = work.assemble(net.gather({job: work.pack(share) for job, share in shares.items()}))
             if output is not None and net.rank == 0:
@@ -124,12 +126,14 @@ def _word_list(
 ) -> list[str] | None:
     if words is None and words_file is None:
         return None
-    given = [] if words is None else words.split() if isinstance(words, str) else list(words)
+    given = [] if words is None else words.replace(",", " ").split() if isinstance(words, str) else list(words)
     if isinstance(words, set | frozenset):
         # A set has another order on each rank.
         given.sort()
     if words_file is not None:
-        given += [word for some in TextFile.inspect(words_file, encoding).words() for word in some]
+        text = TextFile.inspect(words_file, encoding)
+        with unchanged(text.source.check_unchanged):
+            given += [word for some in text.words() for word in some]
     for word in given:
         if not isinstance(word, str) or word.split() != [word] or not spelling(word):
             raise UsageError(f"{word!r} can never be counted: it isn't one word; take it off the list")
@@ -145,6 +149,10 @@ class _Counts(Workload[dict[str, int]]):
         self.jobs = len(texts)
         self._texts, self._spelling, self._listed, self._ranks = texts, spelling, listed, ranks
         self._places = {word: place for place, word in enumerate(listed or ())}
+
+    def check_unchanged(self) -> None:
+        for text in self._texts:
+            text.source.check_unchanged()
 
     def name(self, job: int, batch: int, batches: int, file: int | None) -> str:
         return f"part {batch + 1} of {batches} of {self._texts[job].path}"

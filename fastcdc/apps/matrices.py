@@ -1,9 +1,11 @@
 """The operands of the products: .npy files, arrays or seeded random numbers."""
 
+import contextlib
 import math
+import mmap
 import os
-import tokenize
-from collections.abc import Sequence
+import stat
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,9 +13,12 @@ import numpy as np
 
 from fastcdc._errors import FastcdcError, UsageError
 from fastcdc._types import PathLike
+from fastcdc.kernels.map_guard import MapGuard
 from fastcdc.kernels.synthetic import fill_block
 from fastcdc.mapreduce.replicas import fingerprint
-from fastcdc.mapreduce.serialization import PARSING
+from fastcdc.mapreduce.serialization import lost_as_plain_array
+from fastcdc.storage.listing import InputFile, check_not_dash, refresh
+from fastcdc.storage.npy import map_array
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 
@@ -61,28 +66,83 @@ def synthetic_operands(shape: Sequence[int], dtype: str, seed: int) -> tuple[Syn
     return Synthetic((jobs, rows, columns), kind, first), Synthetic((jobs, 1, columns), kind, second)
 
 
-def _open(operand: PathLike | Array, role: str) -> tuple[Array, str]:
+class MappedFiles:
+    """The files behind the operands. They are read through memory, so no read would fail if one changed."""
+
+    def __init__(self, cleanup: contextlib.ExitStack) -> None:
+        self._cleanup = cleanup
+        self._files: list[InputFile] = []
+        self._guards: list[tuple[str, MapGuard]] = []
+        #: No output may replace these.
+        self.paths: list[str] = []
+
+    def open(self, path: str) -> Array:
+        check_not_dash(path, "input")
+        refresh(path)
+        if not stat.S_ISREG(os.stat(path).st_mode):
+            raise FastcdcError(f"{path} can't be memory-mapped: it is no regular file. Name a .npy file")
+        self._files.append(InputFile.at(path))
+        self.paths.append(path)
+        array = map_array(path)
+        self._guard(array, path, is_callers=False)
+        return array
+
+    def adopt(self, array: Array, role: str) -> None:
+        """Watch the caller's own array, if it is a view of a mapped file."""
+        mapped = next((base for base in _bases(array) if isinstance(base, np.memmap) and base.filename), None)
+        path = None if mapped is None else os.fspath(mapped.filename or "")
+        if mapped is not None and path and os.path.isfile(path):
+            self.paths.append(path)
+            # The time stamp of a file that the caller has written through memory may move at any moment.
+            if mapped.mode in ("r", "c"):
+                self._files.append(InputFile.at(path))
+        self._guard(array, path or f"the file of {role}", is_callers=True)
+
+    def _guard(self, array: Array, name: str, is_callers: bool) -> None:
+        if mapping := next((base for base in _bases(array) if isinstance(base, mmap.mmap)), None):
+            self._guards.append((name, guard := MapGuard(mapping)))
+            self._cleanup.callback(guard.close, seal=is_callers)
+
+    def check_unchanged(self) -> None:
+        for file in self._files:
+            file.check_unchanged()
+        for name, guard in self._guards:
+            if guard.tripped:
+                raise FastcdcError(f"{name} shrank or couldn't be read during the run; check it, and run again")
+
+
+def _bases(array: object) -> Iterator[object]:
+    """The array, and each object that the one before is a view of."""
+    while array is not None:
+        yield array
+        array = array.obj if isinstance(array, memoryview) else getattr(array, "base", None)
+
+
+def _check_plain(operand: object, role: str, depth: int) -> None:
+    if isinstance(operand, list | tuple) and depth:
+        for item in operand:
+            _check_plain(item, role, depth - 1)
+    # A mask that hides nothing is no loss.
+    elif (loss := lost_as_plain_array(operand)) and np.any(getattr(operand, "mask", True)):
+        raise FastcdcError(f"{role} can't be multiplied as it is: {loss}")
+
+
+def _open(operand: PathLike | Array, role: str, files: MappedFiles) -> tuple[Array, str]:
     """The array and its name for messages."""
     if isinstance(operand, str | os.PathLike):
         name = os.fspath(operand)
-        if os.path.exists(name) and not os.path.isfile(name):
-            raise FastcdcError(f"{name} can't be memory-mapped: it is no regular file. Name a .npy file")
-        try:
-            with PARSING:
-                array = np.asarray(np.lib.format.open_memmap(name, mode="r"))
-        except (ValueError, OverflowError, SyntaxError, tokenize.TokenError) as error:
-            raise FastcdcError(
-                f"{name} isn't a whole .npy file of numbers ({error}); write it with numpy.save, not as .npz or text"
-            ) from None
+        array = files.open(name)
     else:
+        _check_plain(operand, role, depth=2)
         array, name = np.asarray(operand), role
+        files.adopt(array, role)
     if not _is_supported(array.dtype):
         raise FastcdcError(f"{name} holds {array.dtype}; convert it to {_SUPPORTED}")
     return array, name
 
 
-def open_operands(matrices: PathLike | Array, vectors: PathLike | Array) -> tuple[Array, Array]:
-    (a, a_name), (b, b_name) = _open(matrices, "A"), _open(vectors, "B")
+def open_operands(matrices: PathLike | Array, vectors: PathLike | Array, files: MappedFiles) -> tuple[Array, Array]:
+    (a, a_name), (b, b_name) = _open(matrices, "A", files), _open(vectors, "B", files)
     if a.ndim != 3 or b.shape != (a.shape[0], a.shape[2]):
         hint = "; for one product, use A[None] and B[None]" if (a.ndim, b.ndim) == (2, 1) else ""
         raise FastcdcError(

@@ -1,14 +1,13 @@
 """Many matrix-vector products at once. A batch is a block of columns, and each rank sums a block of rows."""
 
-import io
-import os
 from collections.abc import Sequence
 
 import numpy as np
 
 from fastcdc._errors import UsageError
 from fastcdc._types import PathLike
-from fastcdc.apps.matrices import Array, Stack, open_operands, synthetic_operands
+from fastcdc.apps.matrices import Array, MappedFiles, Stack, open_operands, synthetic_operands
+from fastcdc.apps.watching import unchanged
 from fastcdc.engine.context import open_context
 from fastcdc.mapreduce.camr import Aggregation, NoteFile, Workload
 from fastcdc.mapreduce.serialization import Blob
@@ -16,6 +15,7 @@ from fastcdc.mapreduce.user_functions import JobResult
 from fastcdc.net.agreement import check_same
 from fastcdc.net.network import Network
 from fastcdc.reports.saving import check_report_path, deliver_report
+from fastcdc.storage.npy import encode_header
 from fastcdc.storage.output import Output, prepare_output
 from fastcdc.transports.interface import TransportOptions
 
@@ -53,23 +53,22 @@ def multiply(
     with open_context(comm, threads, quiet) as context:
         net = context.net
         options = TransportOptions(transport=transport, schedule=schedule, rate=rate, interface=interface)
+        files = MappedFiles(net.cleanup)
         with context.meter.phase("read"):
-            work = _Products(*_operands(matrices, vectors, synthetic, dtype, seed), net.size)
+            work = _Products(*_operands(matrices, vectors, synthetic, dtype, seed, files), net.size)
         check_same(net, shape=work.shape, dtype=work.dtype.str, seed=seed, output=output is None)
         run = Aggregation(context, work, options, coded, k)
-        inputs = [operand for operand in (matrices, vectors) if isinstance(operand, str | os.PathLike)]
-        # An array may be a map of the very file that the output would replace.
-        inputs += [name for operand in (matrices, vectors) if (name := getattr(operand, "filename", None))]
-        check_report_path(context, report, inputs, output)
+        check_report_path(context, report, files.paths, output)
         jobs, rows, columns = work.shape
         target = None
         if output is not None:
             size = jobs * rows * work.dtype.itemsize
             target = prepare_output(
-                net, output, size=size, single_file=True, overwrite=overwrite, sync=sync, inputs=inputs
+                net, output, size=size, single_file=True, overwrite=overwrite, sync=sync, inputs=files.paths
             )
         context.console.say(f"Multiplying {jobs:,} {work.dtype} matrices of {rows:,} x {columns:,} {run}.")
-        shares = run.run()
+        with unchanged(files.check_unchanged):
+            shares = run.run()
         with context.meter.phase("write"):
             if target:
                 _write(net, target, work, shares)
@@ -85,6 +84,7 @@ def _operands(
     synthetic: Sequence[int] | None,
     dtype: str | None,
     seed: int | None,
+    files: MappedFiles,
 ) -> tuple[Stack, Stack]:
     if synthetic is not None and matrices is None and vectors is None:
         return synthetic_operands(synthetic, dtype or "float64", seed or 0)
@@ -92,7 +92,7 @@ def _operands(
         raise UsageError("give either both the matrices and the vectors, or --synthetic")
     if dtype is not None or seed is not None:
         raise UsageError("--dtype and --seed apply only to --synthetic; drop them")
-    return open_operands(matrices, vectors)
+    return open_operands(matrices, vectors, files)
 
 
 class _Products(Workload[Array]):
@@ -147,15 +147,10 @@ class _Products(Workload[Array]):
 
 def _write(net: Network, target: Output, work: _Products, shares: dict[int, Array]) -> None:
     (jobs, rows, _), itemsize = work.shape, work.dtype.itemsize
-    header = io.BytesIO()
-    description = {"descr": work.dtype.str, "fortran_order": False, "shape": (jobs, rows)}
-    np.lib.format.write_array_header_1_0(header, description)
-    start = header.tell()
-    part = target.open_part("", 0, start + jobs * rows * itemsize)
-    if net.rank == 0:
-        part.write(0, header.getvalue())
-    for job in sorted(shares):
-        part.write(start + (job * rows + work.bounds[net.rank]) * itemsize, shares[job].tobytes())
+    header = encode_header(work.dtype, (jobs, rows))
+    first = len(header) + work.bounds[net.rank] * itemsize
+    slivers = {first + job * rows * itemsize: share.tobytes() for job, share in shares.items()}
+    target.write_slivers({0: header, **slivers} if net.rank == 0 else slivers, len(header) + jobs * rows * itemsize)
     target.commit()
 
 

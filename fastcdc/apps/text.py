@@ -6,11 +6,12 @@ import os
 import re
 import stat
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import BinaryIO
 
 from fastcdc._errors import FastcdcError, UsageError
 from fastcdc._types import PathLike
+from fastcdc.storage.listing import InputFile, refresh
 
 _BLOCK = 1 << 20
 _PEEK = 4096
@@ -24,6 +25,11 @@ _SHIFTS = {b"\x1b$B": "iso2022_jp", b"\x1b$@": "iso2022_jp", b"\x1b$)C": "iso202
 _ISO_2022 = re.compile(b"|".join(map(re.escape, _SHIFTS)))
 _BLANKS = " \t\n\r"
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19]")
+# The alphabets, but for the two whose characters have a line feed as one of their bytes in UTF-16.
+_ALPHABETIC = re.compile(r"[\x00-\u09ff\u0b00-\u1fff]")
+_NOT_PLAIN = re.compile(r"[\x01-\x08\x0e-\x1f\ufffd]")
+_KANA = re.compile(r"[\u3041-\u30ff]")
+_PRIVATE = re.compile(r"[\ue000-\uf7ff]")
 
 
 def check_encoding(encoding: str | None) -> str | None:
@@ -52,6 +58,17 @@ def _reads_as(head: bytes, encoding: str) -> bool:
     return bool(text) and not _CONTROLS.search(text) and (text.isascii() or any(blank in text for blank in _BLANKS))
 
 
+def _is_surely_wide(head: bytes, encoding: str) -> bool:
+    """Plain text with a stray NUL also decodes as UTF-16: its pairs of letters become Chinese characters."""
+    text = _decoded(head, encoding)
+    if len(_ALPHABETIC.findall(text)) >= 0.75 * len(text):
+        return True
+    # Real Chinese and Korean have many bytes that no plain text has. Japanese has fewer, but it has its syllables.
+    odd_bytes = len(_NOT_PLAIN.findall(head.decode(errors="replace")))
+    is_japanese = odd_bytes > 0 and len(_KANA.findall(text)) >= len(text) / 4
+    return (is_japanese or odd_bytes >= len(head) / 8) and not _PRIVATE.search(text)
+
+
 def _detect(head: bytes, wanted: str | None) -> tuple[str, int]:
     """The encoding, and the length of the byte-order mark, which overrules `wanted`."""
     for encoding in _MARKED:
@@ -59,7 +76,7 @@ def _detect(head: bytes, wanted: str | None) -> tuple[str, int]:
             return encoding, len(mark)
     if b"\0" in head and wanted in (None, "utf-16", "utf-32"):
         fitting = [name for name in _WIDE if name.startswith(wanted or "") and _reads_as(head, name)]
-        if len(fitting) == 1:
+        if len(fitting) == 1 and (wanted or _is_surely_wide(head, fitting[0])):
             return fitting[0], 0
     return (f"{wanted}-le" if wanted in ("utf-16", "utf-32") else wanted or "utf-8"), 0
 
@@ -71,22 +88,26 @@ class TextFile:
     #: The text is bytes `start` to `end`.
     start: int
     end: int
+    #: Not in the repr, which ranks compare: each host may have its own copy.
+    source: InputFile = field(repr=False)
 
     @classmethod
     def inspect(cls, path: PathLike, encoding: str | None) -> "TextFile":
         path = os.fspath(path)
+        refresh(path)
         status = os.stat(path)
         if stat.S_ISDIR(status.st_mode):
             raise FastcdcError(f"{path} is a directory; name its files, as in {os.path.join(path, '*.txt')}")
         head = b""
         if stat.S_ISREG(status.st_mode):
+            source = InputFile.at(path)
             with open(path, "rb") as file:
                 head = file.read(_PEEK)
         if not stat.S_ISREG(status.st_mode) or (head and not status.st_size):
             raise FastcdcError(f"{path} is a pipe or a device, and ranks read parts of a file; save it to one first")
         if encoding is None and head.isascii() and b"\0" not in head and (shift := _ISO_2022.search(head)):
             raise FastcdcError(f"{path} isn't UTF-8 text; name its encoding, as in --encoding {_SHIFTS[shift[0]]}")
-        return cls(path, *_detect(head, encoding), status.st_size)
+        return cls(path, *_detect(head, encoding), source.size, source)
 
     def is_misread_utf8(self) -> bool:
         """Judged by the first block. Other encodings' accents and scripts are hardly ever valid UTF-8."""
@@ -135,7 +156,7 @@ class TextFile:
             while at < end:
                 block = file.read(min(_BLOCK, end - at))
                 if not block:
-                    raise FastcdcError(f"{self.path} shrank while it was read; run again when nothing writes to it")
+                    raise self.source.changed("shrank")
                 at += len(block)
                 try:
                     text = decoder.decode(block, at == end)
@@ -161,7 +182,10 @@ class TextFile:
                 line += text.count("\n")
         remedy = "name its encoding, as in --encoding cp1252 or --encoding shift_jis, or save it as UTF-8"
         if is_binary:
-            remedy = "if it is compressed or a document, save it as plain text; else try --encoding utf-16-le"
+            remedy = (
+                "if it is compressed, a document or has stray NULs, save it as plain text; "
+                "if it is UTF-16, add --encoding utf-16-le or utf-16-be"
+            )
         return FastcdcError(f"{self.path} isn't {self.encoding.upper()} text{where}; {remedy}")
 
 

@@ -1,5 +1,7 @@
 """CAMR for users' own jobs."""
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -9,6 +11,7 @@ from fastcdc._errors import UsageError
 from fastcdc._types import PathLike
 from fastcdc.engine.context import open_context
 from fastcdc.mapreduce.camr import Aggregation, NoteFile, Workload
+from fastcdc.mapreduce.integers import as_numpy, call_exactly, check_common_type, checked_sum
 from fastcdc.mapreduce.replicas import fingerprint
 from fastcdc.mapreduce.serialization import (
     BadValueError,
@@ -39,7 +42,12 @@ File = TypeVar("File")
 Aggregate: TypeAlias = Callable[[Any, Any], Any]
 _ByFunction: TypeAlias = dict[int, Value]
 
-_UFUNCS: dict[str, np.ufunc] = {"sum": np.add, "min": np.minimum, "max": np.maximum}
+# For two Python integers, and for two NumPy values.
+_BUILT_IN: dict[str, tuple[Aggregate, Aggregate]] = {
+    "sum": (operator.add, checked_sum),
+    "min": (min, np.minimum),
+    "max": (max, np.maximum),
+}
 
 
 def aggregate_jobs(
@@ -86,7 +94,7 @@ def aggregate_jobs(
                 everyone = net.gather({job: work.pack(share) for job, share in shares[0].items()})
                 shares = [{job: work.unpack(share) for job, share in packed.items()} for packed in everyone]
         values = [
-            dict(sorted(pair for share in shares for pair in share.get(job, {}).items()))
+            dict(sorted((q, as_numpy(value)) for share in shares for q, value in share.get(job, {}).items()))
             for job in range(len(jobs) if shares else 0)
         ]
         summary = run.report("aggregate")
@@ -97,19 +105,25 @@ def aggregate_jobs(
 
 def _resolve(aggregate: str | Aggregate) -> Aggregate:
     if callable(aggregate):
-        return aggregate
-    if not isinstance(aggregate, str) or aggregate not in _UFUNCS:
-        raise UsageError(f"aggregate must be {', '.join(_UFUNCS)} or a function of two values, not {aggregate!r}")
-    ufunc = _UFUNCS[aggregate]
+        return functools.partial(call_exactly, aggregate)
+    if not isinstance(aggregate, str) or aggregate not in _BUILT_IN:
+        raise UsageError(f"aggregate must be {', '.join(_BUILT_IN)} or a function of two values, not {aggregate!r}")
+    of_integers, of_arrays = _BUILT_IN[aggregate]
 
     def elementwise(first: Value, second: Value) -> Value:
-        if isinstance(first, bytes) or isinstance(second, bytes):
-            raise BadValueError(f"there is no {aggregate} of bytes; map to arrays, or pass a function of your own")
+        if type(first) is int and type(second) is int:
+            return of_integers(first, second)
+        first, second = as_numpy(first), as_numpy(second)
+        if isinstance(first, int) or isinstance(second, int):
+            raise BadValueError("an integer beyond 64 bits met a NumPy value; map to Python integers alone")
+        if isinstance(first, bytes) or isinstance(second, bytes) or {first.dtype.kind, second.dtype.kind} & {"S", "U"}:
+            raise BadValueError(f"there is no {aggregate} of bytes or text; map to numbers, or pass your own function")
         if first.shape != second.shape:
             raise BadValueError(f"values of shapes {first.shape} and {second.shape} have no {aggregate}; use one shape")
-        if ufunc is np.add and "b" in (first.dtype.kind, second.dtype.kind):
+        if aggregate == "sum" and "b" in (first.dtype.kind, second.dtype.kind):
             raise BadValueError("NumPy adds booleans as 'or'; map to integers to count, or aggregate by max")
-        return ufunc(first, second)
+        check_common_type(first, second)
+        return of_arrays(first, second)
 
     return elementwise
 

@@ -74,12 +74,12 @@ class Aggregation(Generic[V]):
         self._result_bytes = 0
 
     def __str__(self) -> str:
-        ranks = self._context.net.size
+        ranks = self._context.host.ranks_on_hosts()
         if not self.coded:
-            return f"on {ranks} rank{'s' * (ranks > 1)}, uncoded with k={self.k}"
+            return f"on {ranks}, uncoded with k={self.k}"
         least = Camr(self.k, self.q).design.points
         caveat = f" (the formula's load needs a multiple of {least:,} jobs)" if self._work.jobs % least else ""
-        return f"on {ranks} ranks, by CAMR with k={self.k}, q={self.q}{caveat}"
+        return f"on {ranks}, by CAMR with k={self.k}, q={self.q}{caveat}"
 
     def run(self) -> dict[int, V]:
         """This rank's share of the result of each job, where it has one."""

@@ -12,6 +12,7 @@ from fastcdc._types import PathLike
 from fastcdc.coding.choice import choose_scheme, runnable
 from fastcdc.coding.schemes import Resolvable, Scheme
 from fastcdc.engine.context import Context, open_context
+from fastcdc.mapreduce.integers import ready_to_sum
 from fastcdc.mapreduce.intermediate import Mapped
 from fastcdc.mapreduce.replicas import Replicas
 from fastcdc.mapreduce.serialization import (
@@ -78,7 +79,8 @@ def map_reduce(
         chosen, note = _choose(net.size, len(inputs), coded, scheme, replication)
         check_same(net, inputs=listing, functions=functions, scheme=chosen, transport=options, gather=gather)
         check_report_path(context, report, paths_among(inputs))
-        context.console.say(f"{note} Mapping {len(inputs):,} inputs on {net.size} ranks, {chosen}.".lstrip())
+        where = context.host.ranks_on_hosts()
+        context.console.say(f"{note} Mapping {len(inputs):,} inputs on {where}, {chosen}.".lstrip())
 
         job = _Job(context, chosen, inputs, int(functions))
         job.map(map)
@@ -181,7 +183,7 @@ class _Job(Generic[Input]):
         results: dict[int, Reduced] = {}
 
         def reduce_one(function: int, _lane: int) -> None:
-            values = [unpack_value(value) for value in packed[function]]
+            values = ready_to_sum([unpack_value(value) for value in packed[function]])
             results[function] = guarded(
                 net.rank, lambda: f"reduce of function {function}", lambda: reduce(function, values)
             )

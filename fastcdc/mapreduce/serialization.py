@@ -3,15 +3,15 @@
 import ast
 import functools
 import struct
-import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from fastcdc._errors import FastcdcError
+from fastcdc.storage.npy import PARSING
 
-#: Bytes, a NumPy array or a NumPy scalar.
+#: Bytes, a NumPy array, a NumPy scalar or a Python integer.
 Value: TypeAlias = Any
 Blob: TypeAlias = bytes | memoryview
 #: What a map function returns: a value for each reduce function, in order or by number.
@@ -21,10 +21,9 @@ Outputs: TypeAlias = Iterable[Value] | Mapping[int, Value]
 _HEADER = struct.Struct("<IQ")
 HEADER_SIZE = _HEADER.size
 MAX_LABELS = 1 << 32
-#: Held around the `ast` module, which in Python 3.11 can raise SystemError when two threads use it at once.
-PARSING = threading.Lock()
 # The length of a value's description: its dtype and shape, or nothing for plain bytes.
 _DESCRIPTION = struct.Struct("<I")
+_PYTHON_INTEGER = _DESCRIPTION.pack(4) + b"int "
 
 
 class BadValueError(FastcdcError):
@@ -75,18 +74,36 @@ def _copy_fields(target: np.ndarray[Any, Any], source: np.ndarray[Any, Any]) -> 
         target[...] = source
 
 
+def fits_64_bits(number: int) -> bool:
+    return -(1 << 63) <= number < 1 << 64
+
+
+def lost_as_plain_array(value: object) -> str | None:
+    """What `numpy.asarray` would drop without a word, and what to do about it. None if it drops nothing."""
+    if type(value) is np.ndarray or not isinstance(value, np.ndarray):
+        return None
+    # Not isinstance, which would import numpy.ma on every rank.
+    if any(kind.__name__ == "MaskedArray" for kind in type(value).__mro__):
+        return "a masked array would lose its mask; call its filled()"
+    if not isinstance(value, np.memmap | np.matrix) and getattr(value, "__dict__", None):
+        return f"a {type(value).__name__} would lose what it adds to an array, such as a unit; call numpy.asarray on it"
+    return None
+
+
 def pack_value(value: object) -> bytes:
     if isinstance(value, bytes | bytearray | memoryview):
         return _DESCRIPTION.pack(0) + bytes(value)
-    kind = type(value)
+    if isinstance(value, int) and not isinstance(value, bool):
+        # Whole words, so that usual values have one size.
+        return _PYTHON_INTEGER + value.to_bytes(8 * (value.bit_length() // 64 + 1), "little", signed=True)
     if not isinstance(value, np.ndarray | np.generic | int | float | complex) or isinstance(value, str):
         remedy = "call its encode()" if isinstance(value, str) else "convert it"
-        raise BadValueError(f"values must be bytes, NumPy arrays or numbers, not {kind.__name__}; {remedy}")
-    if kind.__module__.split(".")[:2] == ["numpy", "ma"]:
-        raise BadValueError("a masked array would lose its mask; call its filled()")
+        raise BadValueError(f"values must be bytes, NumPy arrays or numbers, not {type(value).__name__}; {remedy}")
+    if loss := lost_as_plain_array(value):
+        raise BadValueError(loss)
     array = np.asarray(value)
     if array.dtype.hasobject:
-        raise BadValueError("Python objects, and integers beyond 64 bits, can't be sent; use a plain dtype or bytes")
+        raise BadValueError("arrays of Python objects can't be sent; use a plain dtype or bytes")
     return _describe(array.dtype, array.shape) + _without_gaps(array)
 
 
@@ -95,9 +112,17 @@ def unpack_value(packed: Blob) -> Value:
     start = _DESCRIPTION.size + _DESCRIPTION.unpack_from(packed)[0]
     if start == _DESCRIPTION.size:
         return bytes(packed[start:])
+    if packed[:start] == _PYTHON_INTEGER:
+        return int.from_bytes(packed[start:], "little", signed=True)
     dtype, shape = _read_description(bytes(packed[_DESCRIPTION.size : start]))
     array = np.ndarray(shape, dtype, bytearray(packed[start:]))
     return array if shape else array[()]
+
+
+def _pack_output(value: object) -> bytes:
+    if isinstance(value, int) and not fits_64_bits(value):
+        raise BadValueError("integers beyond 64 bits can't arrive as NumPy scalars; send bytes")
+    return pack_value(value)
 
 
 def pack_outputs(outputs: object, functions: int) -> list[tuple[int, bytes]]:
@@ -119,7 +144,7 @@ def pack_outputs(outputs: object, functions: int) -> list[tuple[int, bytes]]:
             )
         pairs = enumerate(outputs)  # type: ignore[arg-type]
     # Packed one by one: a generator may fill one buffer again for each value.
-    packed = [(function, None if value is None else pack_value(value)) for function, value in pairs]
+    packed = [(function, None if value is None else _pack_output(value)) for function, value in pairs]
     if not isinstance(outputs, Mapping) and len(packed) != functions:
         raise BadValueError(f"it returned {len(packed)} values for {functions} reduce functions; return one for each")
     return [(function, value) for function, value in packed if value is not None]

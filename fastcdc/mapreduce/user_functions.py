@@ -47,8 +47,11 @@ def brief(item: object) -> str:
 def outline(name: str, items: Sequence[object]) -> int:
     """Check that `items` is a list of inputs, and return a number that ranks with the same list share."""
     indexed = hasattr(items, "__len__") and hasattr(items, "__getitem__")
-    if not indexed or isinstance(items, str | bytes | Mapping):
+    if not indexed or isinstance(items, str | bytes | bytearray | Mapping):
         raise UsageError(f"{name} must be a list, in the same order on every rank, not {type(items).__name__}")
+    # A pandas Series or table is indexed by its labels, which needn't be the positions.
+    if hasattr(items, "keys") and list(items.keys()) != list(range(len(items))):
+        raise UsageError(f"{name} is a {type(items).__name__} with labels of its own; pass a list of its items")
     # Names from a directory listing or a set come in another order on each host.
     if isinstance(items, list | tuple) or (isinstance(items, np.ndarray) and items.dtype.kind in "OSUT"):
         return fingerprint(_identity(item).encode(errors="backslashreplace") for item in items)

@@ -89,7 +89,7 @@ def test_each_rank_reads_only_its_blocks(monkeypatch, coded):
             return a[block]
 
     watched = [Watched() for _ in range(8)]
-    monkeypatch.setattr(multiplying, "open_operands", lambda a, b: (a, b[:, None]))
+    monkeypatch.setattr(multiplying, "open_operands", lambda a, b, _: (a, b[:, None]))
     assert_products(on_threads(8, lambda comm: multiply(watched[comm.rank], b, coded=coded, comm=comm))[0].values, a, b)
     if coded:  # k - 1 of k batches of half the jobs, in the rows of two of the k classes
         assert {one.reads.sum() for one in watched} == {a.size * 3 / 4 * 1 / 2 * 2 / 4}
@@ -146,10 +146,10 @@ def test_outputs_are_guarded(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda path: path.write_bytes(path.read_bytes()[:-1]), "isn't a whole .npy file"),
-        (lambda path: path.write_bytes(b""), "isn't a whole .npy file"),
-        (lambda path: path.write_text("1,2,3\n4,5,6\n"), "isn't a whole .npy file"),
-        (lambda path: np.save(path, np.array([None])), "isn't a whole .npy file of numbers"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-1]), "is cut short(?!.*numpy.save)"),
+        (lambda path: path.write_bytes(b""), "isn't a .npy file"),
+        (lambda path: path.write_text("1,2,3\n4,5,6\n"), "isn't a .npy file"),
+        (lambda path: np.save(path, np.array([None])), "holds Python objects(?!.*numpy.save)"),
         (lambda path: np.save(path, np.ones((2, 3, 4), complex)), "holds complex128"),
         (lambda path: np.save(path, np.ones((2, 4, 3))), r"shape \(2, 4, 3\) and .* has \(2, 4\)"),
         (lambda path: path.unlink(), "No such file"),
