@@ -9,6 +9,7 @@ BUILT_IN = {
     "uncoded": "each file on one rank",
     "replicated": "the resolvable design's copies, without coding",
     "resolvable": "few files, for ranks = r*q",
+    "flcd": "like resolvable, for any ranks >= 2r",
     "subsets": "the least load, but very many files",
 }
 

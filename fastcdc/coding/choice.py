@@ -11,6 +11,7 @@ from fastcdc.coding.schemes import SCHEMES, Flcd, Resolvable, Scheme, Uncoded
 
 if TYPE_CHECKING:
     from fastcdc.coding.scheme_files import TableSource
+    from fastcdc.coding.tables import Table
 
 #: A rank keeps a table row for each group and handles a chunk for each cell in every round.
 MAX_GROUP_CELLS = 2_000_000
@@ -96,7 +97,7 @@ def _kind_for(ranks: int, replication: int | None) -> type[Scheme]:
     """What `-r` alone means."""
     if replication == 1:
         return Uncoded
-    return Resolvable if replication in Resolvable.replications(ranks) or Flcd.name not in SCHEMES else Flcd
+    return Resolvable if replication in Resolvable.replications(ranks) else Flcd
 
 
 def _built_in(kind: type[Scheme], ranks: int, replication: int | None) -> tuple[Scheme, str]:
@@ -128,7 +129,7 @@ class SchemeOptions:
     scheme: str | None
     replication: int | None
     #: The contents of `scheme_file`, so that ranks compare tables and not paths.
-    table: Scheme | None
+    table: "Table | None"
 
     def __init__(
         self,
@@ -216,7 +217,7 @@ def scheme_from_description(fields: Mapping[str, object]) -> Scheme:
     """The reverse of `Scheme.describe`. Ignores other fields. A ValueError says what is wrong."""
     name, ranks, replication = (fields.get(field) for field in ("scheme", "ranks", "replication"))
     if type(ranks) is int and type(replication) is int and 1 <= replication <= ranks <= MAX_DESCRIBED_RANKS:
-        scheme = None
+        scheme: Scheme | None = None
         if name == "table" and isinstance(rows := fields.get("table"), list):
             scheme = SchemeOptions(scheme_file=rows).table
         elif isinstance(name, str) and name in SCHEMES and replication in SCHEMES[name].replications(ranks):

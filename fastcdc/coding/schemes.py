@@ -95,6 +95,11 @@ class Scheme(ABC):
         return self.group_size > 2
 
     @property
+    def is_redundant(self) -> bool:
+        """Whether another built-in scheme is the same as this one, so that lists can leave it out."""
+        return False
+
+    @property
     def files_per_rank(self) -> int:
         """The most that any rank maps."""
         return self.file_count * self.replication // self.ranks
@@ -119,6 +124,11 @@ class Scheme(ABC):
         return -(-self.files_per_rank * self.ranks // self.file_count)
 
     @property
+    def chunks_per_rank(self) -> int:
+        """The most that any rank takes in or, without multicast, sends."""
+        return self.file_count - self.files_per_rank
+
+    @property
     def group_mix(self) -> dict[tuple[int, int], int]:
         """How many groups there are of each shape: (members, members that lack a chunk)."""
         return {(self.group_size, self.group_size): self.group_count}
@@ -132,6 +142,11 @@ class Scheme(ABC):
             count * max(lacking, members - 1) / ((members - 1) * chunks)
             for (members, lacking), count in self.group_mix.items()
         )
+
+    @property
+    def least_load(self) -> float:
+        """The lower bound (1 - r/K)/r of Li et al. on the load of any scheme that stores as much as this one."""
+        return (1 - self.mean_replication / self.ranks) / self.mean_replication
 
     def file_starts(self, files: Ints, items: int) -> Ints:
         """Where files begin when `items` are cut into equal runs. File `file_count` begins at the end."""
@@ -171,6 +186,10 @@ class Subsets(Scheme):
     @property
     def group_size(self) -> int:
         return self.replication + 1
+
+    @property
+    def is_redundant(self) -> bool:
+        return self.replication == 1 and self.can_code
 
     def _binomials(self) -> Ints:
         """C(n, i + 1) at [i, n], capped at the number of files, which no term of a file's number exceeds."""
@@ -286,6 +305,11 @@ class Flcd(Scheme):
         return Classes(self.ranks, self.replication)
 
     @property
+    def is_redundant(self) -> bool:
+        """With equal classes it is the resolvable design."""
+        return not self.classes.larger
+
+    @property
     def is_shortened(self) -> bool:
         """Whether only the words whose sum is 0 modulo the largest class's size are files, rather than all.
 
@@ -306,6 +330,10 @@ class Flcd(Scheme):
     @property
     def files_per_rank(self) -> int:
         return self.file_count // self.classes.smallest
+
+    @property
+    def chunks_per_rank(self) -> int:
+        return self.file_count - self.file_count // self.classes.largest
 
     @property
     def _groups_per_word(self) -> int:

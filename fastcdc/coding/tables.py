@@ -80,6 +80,12 @@ class Table(Scheme):
         return int((self.cells == MAPS).sum()) / self.file_count
 
     @property
+    def chunks_per_rank(self) -> int:
+        groups, ranks, files = self._memberships
+        sends = (files == NONE) | (self._cells_per_group[groups] > 1)
+        return max(int(np.bincount(ranks[which]).max(initial=0)) for which in (sends, files != NONE))
+
+    @property
     def group_mix(self) -> dict[tuple[int, int], int]:
         sizes, counts = np.unique(self._cells_per_group, return_counts=True)
         return {(max(size, 2), size): count for size, count in zip(sizes.tolist(), counts.tolist(), strict=True)}

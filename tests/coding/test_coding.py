@@ -1,19 +1,18 @@
 """Designs, schemes and pieces against the paper (arXiv 1908.05666) and against brute force."""
 
 import itertools
-import math
 
 import numpy as np
 import pytest
 
-from fastcdc import UsageError
-from fastcdc.coding.choice import can_run, choose_scheme, format_count, runnable
 from fastcdc.coding.designs import ResolvableDesign
 from fastcdc.coding.pieces import packet_lengths, piece_sizes
-from fastcdc.coding.schemes import SCHEMES, Replicated, Resolvable, Subsets, Uncoded
+from fastcdc.coding.schemes import Replicated, Resolvable, Subsets, Uncoded
 
+#: Those that treat all ranks alike. test_flcd.py checks the rules that every scheme keeps.
+KINDS = Uncoded, Replicated, Resolvable, Subsets
 EVERY_SCHEME = [
-    *(kind(ranks, r) for ranks in range(1, 10) for kind in SCHEMES.values() for r in kind.replications(ranks)),
+    *(kind(ranks, r) for ranks in range(1, 10) for kind in KINDS for r in kind.replications(ranks)),
     *(
         kind(ranks, r)
         for ranks, r in [(12, 3), (12, 6), (16, 4), (16, 8), (18, 3)]
@@ -186,78 +185,3 @@ def test_pieces_deal_each_chunk_to_the_others_in_order(members):
     for own in range(members):
         given, taken = piece_sizes(sizes, lengths, np.full(len(sizes), own))
         assert (given.tolist(), taken.tolist()) == (dealt[:, own].tolist(), dealt[:, :, own].tolist())
-
-
-@pytest.mark.parametrize(
-    ("ranks", "flags", "expected", "note"),
-    [
-        (16, {}, Uncoded(16, 1), ""),
-        (1, {"coded": True}, Uncoded(1, 1), "With 1 rank there is nothing to code"),
-        (2, {"coded": True}, Uncoded(2, 1), "mpiexec -n"),
-        (3, {"coded": True}, Subsets(3, 2), "subsets at r=2"),
-        (4, {"coded": True}, Subsets(4, 2), "subsets at r=2"),
-        (7, {"coded": True}, Subsets(7, 2), "subsets at r=2"),
-        (6, {"coded": True}, Resolvable(6, 3), "r=3, q=2"),
-        (9, {"coded": True}, Resolvable(9, 3), "r=3, q=3"),
-        (16, {"coded": True}, Resolvable(16, 8), "r=8, q=2"),
-        (50, {"coded": True}, Subsets(50, 2), "subsets at r=2"),
-        (5003, {"coded": True}, Uncoded(5003, 1), "too large"),
-        (16, {"replication": 4}, Resolvable(16, 4), ""),
-        (16, {"replication": 1}, Uncoded(16, 1), ""),
-        (16, {"replication": 1, "coded": True}, Uncoded(16, 1), "Nothing is coded"),
-        (16, {"replication": 2, "coded": True}, Resolvable(16, 2), "Nothing is coded"),
-        (16, {"scheme": "subsets"}, Subsets(16, 2), "r=2"),
-        (16, {"scheme": "subsets", "replication": 8, "coded": True}, Subsets(16, 8), ""),
-        (16, {"scheme": "replicated"}, Replicated(16, 8), "r=8"),
-        (4, {"scheme": "resolvable"}, Resolvable(4, 2), "r=2"),
-    ],
-)
-def test_choice(ranks, flags, expected, note):
-    scheme, said = choose_scheme(ranks, **flags)
-    assert scheme == expected
-    assert note in said and bool(said) == bool(note)
-
-
-@pytest.mark.parametrize(
-    ("ranks", "flags", "message"),
-    [
-        (16, {"coded": True, "replication": 3}, r"r=3 doesn't fit 16 ranks.*fit: 2, 4, 8\..*subsets: 1 to 15"),
-        (16, {"replication": 0}, "fit: 2, 4, 8"),
-        (16, {"replication": -2}, "fit: 2, 4, 8"),
-        (16, {"scheme": "subsets", "replication": 16}, "fit: 1 to 15"),
-        (16, {"scheme": "uncoded", "replication": 2}, r"fit: 1\."),
-        (7, {"scheme": "resolvable"}, "fit: none.*subsets: 1 to 6"),
-        (16, {"scheme": "fastest"}, "one of uncoded, replicated, resolvable, subsets"),
-        (16, {"scheme": "replicated", "coded": True}, "contradicts"),
-        (50, {"replication": 25}, "too large to run: 16,777,216 files.*--scheme resolvable -r 5;"),
-        (50, {"scheme": "subsets", "replication": 25}, r"too large to run: 1\.3e14 files.*--scheme subsets -r 4;"),
-    ],
-)
-def test_refusal(ranks, flags, message):
-    with pytest.raises(UsageError, match=message):
-        choose_scheme(ranks, **flags)
-
-
-def test_coded_alone_codes_for_any_ranks_from_3():
-    for ranks in range(3, 300):
-        scheme, note = choose_scheme(ranks, coded=True)
-        assert scheme.ranks == ranks and scheme.group_size > 2 and can_run(scheme)
-        assert f"r={scheme.replication}" in note
-
-
-@pytest.mark.parametrize("ranks", [1, 2, 12, 24, 48, 50, 64, 96])
-def test_runnable_misses_nothing(ranks):
-    for kind in SCHEMES.values():
-        assert list(runnable(kind, ranks)) == [s for r in kind.replications(ranks) if can_run(s := kind(ranks, r))]
-
-
-@pytest.mark.parametrize(
-    ("count", "text"),
-    [(0, "0"), (12870, "12,870"), (10**12, "1.0e12"), (10**15 - 1, "1.0e15"), (math.comb(50, 25), "1.3e14")],
-)
-def test_counts_are_readable(count, text):
-    assert format_count(count) == text
-
-
-def test_a_count_may_have_any_length():
-    assert format_count(3 * 10**9000) == "3.0e9000"

@@ -12,11 +12,14 @@ MIXED = [
     ["*", "*", "*", 9],
 ]
 
+#: The shares of the files that a rank may map. Dense tables have larger groups.
+SPARSE, DENSE = [0, 0.4, 0.6, 0.6, 0.7, 0.8], [0.6, 0.7, 0.8]
 
-def random_table(seed, ranks, files):
+
+def random_table(seed, ranks, files, shares=SPARSE):
     """A valid table. Each cell joins the first group that the rule allows, or now and then starts its own."""
     rng = random.Random(seed)
-    densities = [rng.choice([0, 0.4, 0.6, 0.6, 0.7, 0.8]) for _ in range(ranks)]
+    densities = [rng.choice(shares) for _ in range(ranks)]
     rows = [["*" if rng.random() < density else None for density in densities] for _ in range(files)]
     for row in rows:
         if "*" not in row:

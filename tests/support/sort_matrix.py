@@ -8,11 +8,15 @@ from fastcdc.coding.schemes import SCHEMES
 
 
 def schemes_that_fit(ranks):
-    """Every design; of the subsets, the least and the most replication and one between."""
+    """Every resolvable design; of the subsets and of FLCD, the least and the most replication and one between."""
     for name, kind in SCHEMES.items():
-        for replication in kind.replications(ranks):
-            if name != "subsets" or replication in (min(2, ranks - 1) or 1, 3, ranks - 1):
-                yield name, replication
+        fits = kind.replications(ranks)
+        if name == "subsets":
+            fits = [r for r in fits if r in (min(2, ranks - 1) or 1, 3, ranks - 1)]
+        elif name == "flcd":
+            unequal = [r for r in fits if ranks % r]
+            fits = [r for r in unequal if r in (2, 3, unequal[-1])]
+        yield from ((name, replication) for replication in fits)
 
 
 if __name__ == "__main__":
