@@ -1,15 +1,22 @@
 """Predicting what each scheme costs on a cluster, and recommending one. docs/planning.md has the model."""
 
 import math
-from collections.abc import Iterator
+import os
+import shlex
 from dataclasses import dataclass
 
+import numpy as np
+
 from fastcdc._errors import FastcdcError, UsageError
+from fastcdc._types import PathLike
 from fastcdc._units import parse_rate, parse_records, parse_size, whole_number
-from fastcdc.coding.choice import can_run, runnable
-from fastcdc.coding.schemes import Replicated, Resolvable, Scheme, Subsets, Uncoded
+from fastcdc.coding.choice import SchemeOptions, can_run, runnable
+from fastcdc.coding.scheme_files import TableSource
+from fastcdc.coding.schemes import NONE, SCHEMES, Resolvable, Scheme, Uncoded
+from fastcdc.coding.tables import Table, table_of
 from fastcdc.kernels.layout import Layout
 from fastcdc.sorter.sizing import Sizes, plan_sizes
+from fastcdc.storage.output_paths import check_writable, write_file
 from fastcdc.transports.interface import TransportOptions
 
 NETWORKS = ("switched", "shared")
@@ -25,8 +32,13 @@ _UDP_EXPANSION = _FRAME / (_FRAME - _UDP_HEADERS - _PIECE_HEADER)
 _MESSAGE = 200
 #: Multicast's announcements, digests and reports, as a share of its datagrams.
 _CONTROL_SHARE = 0.04
-#: A rank's table work for each member of each group in each round.
-_CELL_SECONDS = 2e-7
+# A rank's work in each round, as the bytes that it could map in the same time.
+#: For each member of each of its groups.
+_CELL_WORK = 200
+#: To send one message and receive another, however short.
+_MESSAGE_WORK = 30_000
+#: To cut up, pass on and put together the packets that one rank relays to another in a serial turn.
+_STREAM_WORK = 200_000
 #: A relay's mean wait for its next look at the network.
 _HOP_SECONDS = 2e-3
 #: A dearer plan is recommended only if it is this many times as fast.
@@ -51,7 +63,7 @@ class Estimate:
 
     @property
     def coded(self) -> bool:
-        return self.scheme.group_size > 2
+        return self.scheme.is_coded
 
     @property
     def flags(self) -> str:
@@ -59,6 +71,8 @@ class Estimate:
         if isinstance(self.scheme, Uncoded):
             return "--scheme uncoded"
         multicast = " --transport multicast" * (self.transport == "multicast")
+        if isinstance(self.scheme, Table):
+            return f"--scheme-file {shlex.quote(self.scheme.source or 'TABLE.csv')}{multicast}"
         return f"--scheme {self.scheme.name} -r {self.scheme.replication}{multicast}"
 
 
@@ -69,15 +83,16 @@ class Plan:
     #: Bits per second.
     rate: float
     network: str
-    #: Every scheme that can run, uncoded first.
+    #: The schemes that can run, uncoded first.
     estimates: tuple[Estimate, ...]
-    #: Resolvable designs that fit the ranks but have too many groups to run.
+    #: Resolvable designs with too many groups to run, and any schemes that the memory is too small for.
     too_large: tuple[Scheme, ...]
     recommended: Estimate
 
     def estimate(self, scheme: str, replication: int = 1) -> Estimate:
+        """`estimate("table")` is that of the scheme file, whatever its replication."""
         for estimate in self.estimates:
-            if (estimate.scheme.name, estimate.scheme.replication) == (scheme, replication):
+            if estimate.scheme.name == scheme and (scheme == Table.name or estimate.scheme.replication == replication):
                 return estimate
         raise UsageError(f"{scheme} with r={replication} can't run on {self.ranks} ranks")
 
@@ -98,61 +113,107 @@ class _Model:
 
     def estimate(self, scheme: Scheme, sizes: Sizes, transport: str) -> Estimate:
         ranks, groups, rounds = scheme.ranks, scheme.groups_per_rank, sizes.rounds
-        packets = scheme.load * self.data * _padding(scheme, self.records / (ranks * scheme.file_count * rounds))
+        packets, relayed = _packet_bytes(scheme, self.data, self.records / (ranks * scheme.file_count * rounds))
+        peers = min(groups, ranks - 1)
         # Before each round, a rank is told the size of every chunk that it lacks.
-        control = rounds * ranks * (8 * groups + _MESSAGE * min(groups, ranks - 1))
-        idle = 0.0
+        control = rounds * ranks * (8 * groups + _MESSAGE * peers)
+        messages, waiting = peers, 0.0
         if transport == "multicast":
             pieces = rounds * ranks * groups * _PIECE_HEADER
             wire = (packets + pieces) * _UDP_EXPANSION * (1 + _CONTROL_SHARE) + control
             # A switch may flood multicast to all ports, so the senders together keep to one link's rate.
             busiest = wire
         elif self.serial:
+            streams = _relay_streams(scheme)
             # Relays pass on whole packets, while the sender is still sending.
-            wire = packets * (scheme.group_size - 1) * _TCP_EXPANSION + control
+            wire = relayed * _TCP_EXPANSION + control + rounds * ranks * streams * _MESSAGE
             busiest = wire if self.shared else packets * _TCP_EXPANSION + control / ranks
-            # Each turn ends only when its last segment has gone round the group.
-            idle = rounds * ranks * (scheme.group_size - 1) * _HOP_SECONDS
+            # A turn ends only when its last messages have gone round their groups, and the links idle meanwhile.
+            waiting = rounds * (ranks * (scheme.group_size - 1) * _HOP_SECONDS + streams * _STREAM_WORK / self.speed)
         else:
-            wire = (1 - scheme.replication / ranks) * self.data * _TCP_EXPANSION + control
-            busiest = wire if self.shared else wire / ranks
-        one_pass = self.data / ranks / self.speed
-        mapping = scheme.replication * one_pass + rounds * groups * scheme.group_size * _CELL_SECONDS
-        # The links can't carry rounds faster than the ranks map them.
-        shuffle = max(busiest / self.link + idle, mapping)
-        total = shuffle + one_pass
-        return Estimate(scheme, transport, wire, sizes.memory, scheme.replication * self.data, shuffle, total)
+            wire = (1 - scheme.mean_replication / ranks) * self.data * _TCP_EXPANSION + control
+            busiest_share = scheme.chunks_per_rank / (ranks * scheme.file_count)
+            busiest = wire if self.shared else busiest_share * self.data * _TCP_EXPANSION + control / ranks
+            messages += peers
+        mapped = self.data * (scheme.files_per_rank / scheme.file_count)
+        work = mapped + rounds * (groups * scheme.group_size * _CELL_WORK + messages * _MESSAGE_WORK)
+        # The links can't carry rounds faster than the ranks prepare them.
+        shuffle = max(busiest / self.link, work / self.speed) + waiting
+        total = shuffle + self.data / ranks / self.speed
+        storage = round(scheme.mean_replication * self.data)
+        return Estimate(scheme, transport, wire, sizes.memory, storage, shuffle, total)
 
 
-def _padding(scheme: Scheme, chunk_records: float) -> float:
-    """Packet bytes over the formula's: a group sends no less than its largest chunk."""
-    members = scheme.group_size
-    if members == 2 or not chunk_records:
-        return 1.0
-    # Chunk sizes are close to Poisson; this is about the expected largest of them, in deviations.
-    deviations = 0.75 * math.sqrt(2 * math.log(members))
-    largest = 1 + deviations / math.sqrt(chunk_records)
-    return min(max(1.0, largest * (members - 1) / members), members - 1)
+def _packet_bytes(scheme: Scheme, data: int, chunk_records: float) -> tuple[float, float]:
+    """The bytes of all packets, with padding: counted once, and counted for every other member of their group."""
+    formula = once = relayed = 0.0
+    for (members, lacking), count in scheme.group_mix.items():
+        # Chunk sizes are close to Poisson; this is about the expected largest of them, in deviations.
+        deviations = 0.75 * math.sqrt(2 * math.log(lacking))
+        largest = min(1 + deviations / math.sqrt(chunk_records), lacking)
+        # A group sends no less than its largest chunk.
+        sent = count * max(largest, lacking / (members - 1))
+        formula += count * max(1, lacking / (members - 1))
+        once, relayed = once + sent, relayed + sent * (members - 1)
+    chunk = scheme.load * data / formula if formula else 0.0
+    return once * chunk, relayed * chunk
 
 
-def _schemes(ranks: int) -> Iterator[Scheme]:
-    yield Uncoded(ranks, 1)
-    for kind in (Replicated, Resolvable):
-        yield from (kind(ranks, replication) for replication in kind.replications(ranks))
-    yield from (scheme for scheme in runnable(Subsets, ranks) if scheme.replication > 1)
+def _relay_streams(scheme: Scheme) -> int:
+    """In one rank's serial turn, how many pairs of ranks pass on packets, summed over the hops."""
+    sender = scheme.ranks // 2
+    members = scheme.groups_of(sender).members
+    counts, own = (members != NONE).sum(axis=1), np.argmax(members == sender, axis=1)
+    streams = 0
+    for hop in range(1, scheme.group_size):
+        rows = np.flatnonzero(counts > hop)
+        source, target = (members[rows, (own[rows] + step) % counts[rows]] for step in (hop - 1, hop))
+        streams += len(np.unique(source * scheme.ranks + target))
+    return streams
+
+
+def _schemes(ranks: int, options: SchemeOptions) -> list[Scheme]:
+    """Uncoded comes first. Then come those that the flags name, or else all."""
+    if options.replication is not None:
+        listed = [options.choose(ranks)[0]]
+    elif options.scheme:
+        # If none can run, choosing one says why.
+        listed = list(runnable(SCHEMES[options.scheme], ranks)) or [options.choose(ranks)[0]]
+    else:
+        listed = []
+        for kind in SCHEMES.values():
+            if issubclass(kind, Resolvable):
+                # These are few, so those too large to run are shown as well.
+                listed += [kind(ranks, replication) for replication in kind.replications(ranks)]
+            else:
+                listed += [scheme for scheme in runnable(kind, ranks) if not scheme.is_redundant]
+        if options.table:
+            listed.append(options.choose(ranks)[0])
+    return list(dict.fromkeys([Uncoded(ranks, 1), *listed]))
+
+
+def _write_scheme(path: PathLike, ranks: int, options: SchemeOptions) -> None:
+    if not options.is_given:
+        raise UsageError("--write-scheme needs the scheme to write, as in --scheme resolvable -r 3")
+    table = options.table or table_of(options.choose(ranks)[0])
+    # It may be a table that the user has edited since. /dev/stdout counts as a file if it is redirected to one.
+    if os.path.isfile(path) and not os.fspath(path).startswith(("/dev/std", "/dev/fd/")):
+        raise FastcdcError(f"{os.fspath(path)} exists; remove it or name another file")
+    check_writable(path)
+    write_file(path, "".join(f"{row}\n" for row in table.rows()).encode())
 
 
 def _recommend(estimates: list[Estimate], max_replication: int) -> Estimate:
-    allowed = [estimate for estimate in estimates if estimate.scheme.replication <= max_replication]
+    allowed = [estimate for estimate in estimates if estimate.scheme.mean_replication <= max_replication]
     fastest = min(estimate.total_seconds for estimate in allowed)
     return min(
         (estimate for estimate in allowed if estimate.total_seconds <= fastest * _WORTHWHILE),
-        key=lambda estimate: (estimate.scheme.replication, estimate.coded, estimate.scheme.file_count),
+        key=lambda estimate: (estimate.scheme.mean_replication, estimate.coded, estimate.scheme.file_count),
     )
 
 
 def plan_sort(
-    ranks: int,
+    ranks: int | None,
     size: int | str,
     rate: float | str,
     network: str = "switched",
@@ -162,14 +223,28 @@ def plan_sort(
     speed: int | str = "1G",
     max_replication: int | None = None,
     record_size: int = 100,
+    memory: int | str | None = None,
+    scheme: str | None = None,
+    replication: int | None = None,
+    scheme_file: TableSource | None = None,
+    write_scheme: PathLike | None = None,
 ) -> Plan:
     """Estimate every scheme for `ranks` hosts of one rank each, and recommend one. Needs no MPI.
 
     `size` is bytes if it has a unit, else records. `rate` is that of each host's link on a switched network,
     and of the one link on a shared one. Without `transport`, each scheme takes its faster one. `speed` is the
     bytes that a rank reads and maps, or sorts and writes, in a second. `max_replication` bounds the
-    recommendation; by default it is 8, or half the ranks if that is less.
+    recommendation; by default it is 8, or half the ranks if that is less. With less `memory` for each rank, a sort
+    takes more and smaller rounds; by default there is enough.
+
+    `scheme` and `replication` narrow the list. `scheme_file` adds your own table to it, and then `ranks` may be
+    None. `write_scheme` saves the scheme that they name as a new scheme file.
     """
+    options = SchemeOptions(False, scheme, replication, scheme_file)
+    if ranks is None:
+        if options.table is None:
+            raise UsageError("give --ranks, or a --scheme-file, which has a column for each rank")
+        ranks = options.table.ranks
     ranks = whole_number("--ranks", ranks)
     if not 1 <= ranks <= MAX_RANKS:
         raise UsageError(f"--ranks must be 1 to {MAX_RANKS:,}, not {ranks}")
@@ -185,22 +260,27 @@ def plan_sort(
         raise UsageError(f"--size must be between one record and 1000P, not {size!r}")
     if not model.speed:
         raise UsageError(f"--speed must be more than 0, like 500M, not {speed!r}")
+    per_rank = _NO_MEMORY_LIMIT if memory is None else parse_size(memory)
+    if not per_rank:
+        raise UsageError(f"--memory must be more than 0, like 2G, not {memory!r}")
 
     estimates: list[Estimate] = []
     too_large = []
-    for scheme in _schemes(ranks):
+    for listed in _schemes(ranks, options):
         try:
-            sizes = plan_sizes(records, layout, scheme, 1, _NO_MEMORY_LIMIT) if can_run(scheme) else None
+            sizes = plan_sizes(records, layout, listed, 1, per_rank) if can_run(listed) else None
         except FastcdcError:
             if not estimates:
                 raise
             sizes = None
         if sizes is None:
-            too_large.append(scheme)
+            too_large.append(listed)
             continue
-        can_multicast = scheme.group_size > 2 and not model.serial
+        can_multicast = listed.is_coded and not model.serial
         transports = ["mpi"] if not can_multicast else [transport] if transport else ["mpi", "multicast"]
-        choices = [model.estimate(scheme, sizes, name) for name in transports]
+        choices = [model.estimate(listed, sizes, name) for name in transports]
         estimates.append(min(choices, key=lambda estimate: estimate.shuffle_seconds))
     recommended = _recommend(estimates, max_replication or max(1, min(8, ranks // 2)))
+    if write_scheme is not None:
+        _write_scheme(write_scheme, ranks, options)
     return Plan(ranks, model.data, bits, network, tuple(estimates), tuple(too_large), recommended)

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from helpers import run_command
+from scheme_tables import MIXED, table_load
 
 from fastcdc import UsageError, plan_sort
 from fastcdc.plan import main
@@ -24,6 +25,8 @@ LINK = 80
         ("shared", {}, "resolvable", 8, 1 / 14, 1 / 14),
         ("shared", {}, "resolvable", 4, 1 / 4, 1 / 4),
         ("shared", {}, "subsets", 3, 13 / 48, 13 / 48),
+        ("shared", {}, "flcd", 7, 1 / 8, 1 / 8),
+        ("switched", {"transport": "mpi"}, "flcd", 7, 9 / 16, 2 / 3 / 16),
         ("switched", {}, "resolvable", 8, 1 / 2, 1 / 32),
         ("switched", {"transport": "multicast"}, "resolvable", 8, 1 / 14, 1 / 14),
         ("switched", {"schedule": "serial"}, "resolvable", 4, 3 / 4, 1 / 4),
@@ -52,6 +55,7 @@ def test_tiny_chunks_cost_padding():
     [
         ((16, "12G", "100mbit", "shared"), {}, "--scheme resolvable -r 8 --transport multicast"),
         ((7, "12G", "100mbit", "shared"), {}, "--scheme subsets -r 3 --transport multicast"),
+        ((17, "12G", "100mbit", "shared"), {}, "--scheme flcd -r 7 --transport multicast"),
         ((16, "12G", "100mbit", "shared"), {"max_replication": 1}, "--scheme uncoded"),
         ((16, "12G", "100mbit", "shared"), {"transport": "mpi"}, "--scheme replicated -r 8"),
         ((16, "12G", "100mbit", "switched"), {}, "--scheme replicated -r 8"),
@@ -73,9 +77,10 @@ def printed(capsys, *arguments):
 def test_table_for_the_papers_cluster(capsys):
     text = printed(capsys, "--ranks", 16, "--network", "shared")
     assert "\nuncoded 1 mpi 16 120 0.9375 " in text
-    assert "\nresolvable 4 multicast 64 192 0.2500 " in text
+    assert "\nresolvable 4 multicast 64 192 0.2500 0.1875 " in text
     assert "\nsubsets 8 multicast 12,870 11,440 0.0625 " in text
     assert len(re.findall("^(uncoded|replicated|resolvable|subsets) ", text, re.MULTILINE)) == 1 + 3 + 3 + 14
+    assert re.findall(r"^flcd (\d)", text, re.MULTILINE) == ["3", "5", "6", "7"]
     assert "Recommended: --scheme resolvable -r 8 --transport multicast" in text
 
 
@@ -88,6 +93,7 @@ def test_plans_too_large_are_marked(capsys):
     text = printed(capsys, "-n", 50)
     assert "\nresolvable 25 too large 16,777,216 16,777,216 " in text
     assert "Too large to run: subsets with r=5 to 45." in text
+    assert "Too large to run: flcd with r=8 to 24." in text
     with pytest.raises(UsageError, match="can't run"):
         plan_sort(50, "1G", "1gbit").estimate("resolvable", 25)
 
@@ -108,6 +114,7 @@ def test_thousands_of_ranks_need_no_mpi():
         ("--rate", "100MB"),
         ("--network", "ring"),
         ("--speed", "0"),
+        ("--memory", "0"),
         ("--max-replication", "0"),
         ("--record-size", "0"),
     ],
@@ -120,3 +127,51 @@ def test_bad_arguments_are_named(capsys, flag, value):
 
 def test_numpy_integers_plan_like_plain_ones():
     assert plan_sort(np.int64(128), "12G", 1e8, record_size=np.int16(100)) == plan_sort(128, "12G", 1e8)
+
+
+def test_many_small_messages_add_time_that_no_link_saves():
+    def beyond_the_link(scheme, r, size="4M", memory=None):
+        plans = (plan_sort(16, size, rate, schedule="serial", speed="50M", memory=memory) for rate in (1e7, 2e7))
+        slow, fast = (plan.estimate(scheme, r).shuffle_seconds for plan in plans)
+        return 2 * fast - slow
+
+    # Packets take the same hops in both, but in the first they pass between far more pairs of ranks.
+    assert beyond_the_link("subsets", 3) > 3 * beyond_the_link("resolvable", 4) > 0
+    # Less memory makes more rounds, each with as many messages.
+    assert beyond_the_link("subsets", 5, "1G", "1G") > 2 * beyond_the_link("subsets", 5, "1G")
+
+
+def test_a_scheme_file_stands_beside_the_built_in_schemes(capsys, tmp_path):
+    (path := tmp_path / "my table.csv").write_text("".join(";".join(map(str, row)) + "\n" for row in MIXED))
+    text = printed(capsys, "--scheme-file", path, "--size", "6G", "--network", "shared")
+    assert "on 4 hosts" in text and "\nsubsets 2 multicast 6 4 0.2500 0.2500 " in text
+    # 12 stars in 6 rows. One number stands three times, one twice and seven once: 1.5 + 2 + 7 of 24 chunks.
+    assert re.search(r"\ntable 2 multicast 6 9 0.4375 0.2500 [\d.]+ GB [\d.]+ GB 12 GB ", text)
+    estimate = plan_sort(None, "1G", "100mbit", "shared", scheme_file=path).estimate("table")
+    assert 1.04 < estimate.shuffle_seconds / (table_load(MIXED) * LINK) < 1.18
+    assert estimate.flags == f"--scheme-file '{path}' --transport multicast"
+
+
+def test_on_a_switch_a_table_waits_for_its_busiest_rank():
+    """The last rank maps nothing, so it takes in a quarter of the data."""
+    assert 1.04 < plan_sort(4, "1G", "100mbit", scheme_file=MIXED).estimate("table").shuffle_seconds / (LINK / 4) < 1.18
+
+
+@pytest.mark.parametrize(("scheme", "counts"), [("resolvable", "27 54 0.2222"), ("subsets", "495 792 0.1667")])
+def test_a_written_scheme_reads_back_with_its_own_load(capsys, tmp_path, scheme, counts):
+    arguments = "-n", "12", "--scheme", scheme, "-r", "4"
+    assert f"\n{scheme} 4 multicast {counts} " in printed(capsys, *arguments, "--network", "shared")
+    printed(capsys, *arguments, "--write-scheme", path := tmp_path / "table.csv")
+    assert f"\ntable 4 multicast {counts} " in printed(capsys, "--scheme-file", path, "--network", "shared")
+    path.write_text("edited")
+    assert main([*arguments, "--write-scheme", str(path)]) == 1
+    assert "exists" in capsys.readouterr().err and path.read_text() == "edited"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [("", "give --ranks"), ("-n 7 --scheme resolvable", "doesn't fit"), ("-n 6 --write-scheme t.csv", "needs the")],
+)
+def test_flags_that_name_no_plan_are_refused(capsys, arguments, message):
+    assert main(arguments.split()) == 2
+    assert message in capsys.readouterr().err
