@@ -1,6 +1,7 @@
 """The paper's experiment on one machine: sort on rate-limited hosts, with each scheme and transport.
 
     python bench/shuffle.py --network shared --size 1G --reports reports
+    python bench/shuffle.py --network shared --size 100M --scheme-file mine.csv --plot mine.png
 
 Needs root, iproute2 and, for the rows that drop datagrams, nftables. All traffic stays inside network
 namespaces, which are removed however the command ends. docs/network.md describes the cluster.
@@ -8,6 +9,7 @@ namespaces, which are removed however the command ends. docs/network.md describe
 
 import argparse
 import hashlib
+import importlib.util
 import json
 import shutil
 import sys
@@ -18,35 +20,13 @@ from typing import NamedTuple
 from cluster import KINDS, Cluster, ClusterError, why_unavailable
 from harness import stop_on_signals
 from machine import CORES, hardware, warm_memory
-from shuffle_tables import PAPER, Result, Row, format_paper, format_results, format_targets, median_run
+from shuffle_rows import NAMES, PAPER_HOSTS, Row, default_rows, parse_row
+from shuffle_tables import PAPER, Result, format_paper, format_results, format_targets, median_run
 
 import fastcdc
-from fastcdc.coding.choice import choose_scheme
+from fastcdc.coding.choice import SchemeOptions
+from fastcdc.sorter.resources import default_memory, free_memory
 
-ROWS = {
-    row.name: row
-    for row in [
-        Row("serial-uncoded", "uncoded", 1, schedule="serial"),
-        Row("uncoded", "uncoded", 1),
-        Row("serial-prior-3", "subsets", 3, schedule="serial"),
-        Row("serial-prior-5", "subsets", 5, schedule="serial"),
-        Row("replicated-8", "replicated", 8),
-        Row("serial-4", "resolvable", 4, schedule="serial"),
-        Row("mpi-4", "resolvable", 4),
-        Row("multicast-4", "resolvable", 4, "multicast"),
-        Row("serial-8", "resolvable", 8, schedule="serial"),
-        Row("mpi-8", "resolvable", 8),
-        Row("multicast-8", "resolvable", 8, "multicast"),
-        Row("multicast-8-no-rate", "resolvable", 8, "multicast", paced=False),
-        Row("multicast-8-drop-1", "resolvable", 8, "multicast", dropped=0.01),
-        Row("multicast-8-drop-20", "resolvable", 8, "multicast", dropped=0.2),
-        Row("multicast-8-blocked", "resolvable", 8, "multicast", dropped=1),
-    ]
-}
-DEFAULT_ROWS = {
-    "switched": [*PAPER, "uncoded", "replicated-8", "mpi-8", "multicast-8"],
-    "shared": [name for name in ROWS if name not in (*list(PAPER)[1:], "mpi-4")],
-}
 #: A job may take this many times what one link needs for all the data before it counts as hung.
 PATIENCE = 4
 #: Memory to warm before each job, as a multiple of the data: its runs, its buffers and its output.
@@ -59,15 +39,16 @@ class Experiment(NamedTuple):
     cluster: Cluster
     directory: Path
     size: str
-    sort_flags: list[str]
+    #: For each rank, if not the sort's default.
+    memory: str | None
 
     def place(self, row: Row) -> Path:
         """The hosts see one directory, which stands for their local disks; a file that r of them hold is kept once."""
-        placed = self.directory / "input" / f"{row.scheme}-{row.replication}"
+        placed = self.directory / "input" / f"{row.scheme.name}-{row.scheme.replication}"
         if not placed.exists():
             shutil.rmtree(placed.parent, ignore_errors=True)
             placed.parent.mkdir()
-            self.cluster.run("-m", "fastcdc.teragen", self.size, placed, "--scheme", row.scheme, "-r", row.replication)
+            self.cluster.run("-m", "fastcdc.teragen", self.size, placed, "--no-sync", *row.scheme_flags)
         return placed
 
     def run(self, row: Row) -> Result:
@@ -81,8 +62,12 @@ class Experiment(NamedTuple):
             transport="mpi" if row.dropped == 1 else row.transport,
             schedule=row.schedule,
             speed=int(CORE_SPEED * min(CORES / cluster.hosts, 1)),
+            memory=self.memory or default_memory(free_memory(), cluster.hosts),
+            **row.scheme_arguments,
         )
-        flags = ["--transport", row.transport, "--schedule", row.schedule, "--no-sync", *self.sort_flags]
+        flags = ["--transport", row.transport, "--schedule", row.schedule, "--no-sync"]
+        if self.memory:
+            flags += ["--memory", self.memory]
         if row.transport == "multicast" and row.paced:
             flags += ["--rate", f"{cluster.rate:.0f}"]
         if row.dropped:
@@ -97,7 +82,7 @@ class Experiment(NamedTuple):
             raise ClusterError(f"the output of {row.name} is wrong:\n{validation}")
         digest = _digest(output)
         shutil.rmtree(output)
-        predicted = plan.estimate(row.scheme, row.replication).shuffle_seconds
+        predicted = plan.estimate(row.scheme.name, row.scheme.replication).shuffle_seconds
         return Result(row, json.loads(report.read_text()), run.seconds, run.wire_bytes, predicted, digest)
 
 
@@ -111,20 +96,30 @@ def _digest(output: Path) -> str:
 
 
 def _parse() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, epilog=NAMES, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     add = parser.add_argument
-    add("--network", choices=KINDS, default="switched", help="(default: switched)")
+    add("--network", choices=KINDS, default="switched", help="a link for each host, or one for all (default: switched)")
     add("--size", default="1G", help="of the data (default: 1G; the paper: 12G)")
-    add("--hosts", type=int, default=16, help="(default: 16)")
+    add("--hosts", type=int, help=f"(default: the scheme file's columns, or else {PAPER_HOSTS})")
+    add("--scheme-file", type=Path, metavar="TABLE.csv", help="measure your own scheme beside the paper's")
     add("--rate", default="100mbit", help="of each link, or of the shared one (default: 100mbit)")
-    add("--rows", nargs="+", choices=ROWS, metavar="ROW", help=f"some of: {', '.join(ROWS)}")
+    add("--rows", nargs="+", metavar="ROW", help="see below (default: those that suit the hosts and the network)")
     add("--repeat", type=int, default=1, metavar="N", help="run all rows N times over, and show the medians")
     add("--reports", type=Path, metavar="DIR", help="save each row's report there, for fastcdc.plot")
+    add("--plot", type=Path, metavar="FILE.png", help="draw the rows' phase times and loads")
     add("--dir", type=Path, help="for the input and the output (default: the temporary directory)")
     add("--memory", metavar="SIZE", help="for each rank of the sort")
     arguments = parser.parse_args()
     if arguments.repeat < 1:
         parser.error("--repeat must be 1 or more")
+    # Found out now, not after the measurements.
+    if plot := arguments.plot:
+        if plot.suffix.lower() not in (".png", ".svg", ".pdf") or not plot.parent.is_dir():
+            parser.error("--plot must end in .png, .svg or .pdf, and its directory must exist")
+        if not importlib.util.find_spec("matplotlib"):
+            parser.error("--plot needs matplotlib: install the [plot] extra")
     return arguments
 
 
@@ -135,8 +130,8 @@ def _measure(arguments: argparse.Namespace, rows: list[Row]) -> dict[str, Result
         tempfile.TemporaryDirectory(prefix="fastcdc-shuffle-", dir=arguments.dir) as directory,
         Cluster(arguments.hosts, arguments.rate, arguments.network) as cluster,
     ):
-        flags = ["--memory", arguments.memory] if arguments.memory else []
-        experiment = Experiment(cluster, Path(directory).resolve(), arguments.size, flags)
+        experiment = Experiment(cluster, Path(directory).resolve(), arguments.size, arguments.memory)
+        reports = {row.name: Path(arguments.reports or directory, f"{cluster.kind}-{row.name}.json") for row in rows}
         for row in rows * arguments.repeat:
             result = experiment.run(row)
             print(f"{row.name}: shuffle {result.shuffle:.2f} s, job {result.total:.2f} s", file=sys.stderr, flush=True)
@@ -144,21 +139,31 @@ def _measure(arguments: argparse.Namespace, rows: list[Row]) -> dict[str, Result
             if len(digests) > 1:
                 raise ClusterError(f"the output of {row.name} differs from that of {rows[0].name}")
             runs[row.name].append(result)
-            if arguments.reports:
-                median = median_run(runs[row.name])
-                report = median.report | {"wire_bytes": median.wire_bytes, "mpiexec_seconds": median.with_start}
-                (arguments.reports / f"{arguments.network}-{row.name}.json").write_text(json.dumps(report, indent=2))
+            median = median_run(runs[row.name])
+            report = median.report | {"wire_bytes": median.wire_bytes, "mpiexec_seconds": median.with_start}
+            reports[row.name].write_text(json.dumps(report, indent=2))
+        if arguments.plot:
+            title = f"{arguments.size} on {cluster.hosts} emulated hosts, {cluster.kind} network at {arguments.rate}"
+            fastcdc.plot_reports(reports.values(), arguments.plot, title=title)
     return {name: median_run(results) for name, results in runs.items()}
+
+
+def _rows(arguments: argparse.Namespace) -> list[Row]:
+    """Also settles the number of hosts."""
+    table = SchemeOptions(scheme_file=arguments.scheme_file).table
+    if arguments.hosts is None:
+        arguments.hosts = table.ranks if table else PAPER_HOSTS
+    names = arguments.rows or default_rows(arguments.hosts, arguments.network, table)
+    scheme_file = arguments.scheme_file and arguments.scheme_file.resolve()
+    return [parse_row(name, arguments.hosts, scheme_file) for name in dict.fromkeys(names)]
 
 
 def main() -> int:
     arguments = _parse()
-    rows = [row for name, row in ROWS.items() if name in (arguments.rows or DEFAULT_ROWS[arguments.network])]
     stop_on_signals()
     try:
+        rows = _rows(arguments)
         plan = fastcdc.plan_sort(arguments.hosts, arguments.size, arguments.rate, arguments.network)
-        for row in rows:
-            choose_scheme(arguments.hosts, scheme=row.scheme, replication=row.replication)
         if reason := why_unavailable(dropping=any(row.dropped for row in rows)):
             raise ClusterError(reason)
         if arguments.reports:
@@ -176,7 +181,9 @@ def main() -> int:
         f"{plan.rate / 1e6:g} Mbit/s; {runs} of each row.\nEvery output is valid, and all are byte-identical.\n"
         f"{hardware()}"
     )
-    tables = format_results(results), format_paper(results), format_targets(results, arguments.network, plan.rate)
+    # The paper's figures say nothing about other rows.
+    paper = format_paper(results) if any(name in PAPER for name in results) else ""
+    tables = format_results(results), paper, format_targets(results, arguments.network, plan.rate)
     print("", *filter(None, tables), sep="\n\n")
     return 0
 

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from statistics import median_high
 from typing import Any, NamedTuple
 
+from shuffle_rows import Row
+
 from fastcdc._tables import format_seconds, format_table
 
 #: Seconds of shuffle and of the whole job, allocation included, for 12 GB on 16 hosts at 100 Mbit/s. From
@@ -16,18 +18,8 @@ PAPER = {
     "serial-8": (127.43, 242.95),
 }
 PAPER_GIGABYTES = 12
-
-
-class Row(NamedTuple):
-    name: str
-    scheme: str
-    replication: int
-    transport: str = "mpi"
-    schedule: str = "parallel"
-    #: Whether multicast is told the link's rate.
-    paced: bool = True
-    #: The share of multicast datagrams that each host drops.
-    dropped: float = 0
+#: How many times as fast as uncoded a row should be on the shared link, by hosts and row.
+_LEAST_GAINS = {(16, "multicast-8"): {"shuffle": 11, "job": 8}, (17, "multicast-8"): {"job": 5}}
 
 
 class Result(NamedTuple):
@@ -60,15 +52,16 @@ def median_run(results: list[Result]) -> Result:
 
 
 def format_results(results: dict[str, Result]) -> str:
-    rows = [["row", "carried by", "load", "wire", "plan", "shuffle", "job", "with start"]]
+    rows = [["row", "scheme", "carried by", "load", "measured", "wire", "plan", "shuffle", "job", "with start"]]
     for name, result in results.items():
-        shares = result.report["load"]["theory"], result.wire_share
+        shares = result.report["load"]["theory"], result.report["load"]["measured"], result.wire_share
         seconds = result.predicted, result.shuffle, result.total, result.with_start
         cells = *(f"{share:.4f}" for share in shares), *(f"{format_seconds(value)} s" for value in seconds)
-        rows.append([name, result.report["transport"], *cells])
+        rows.append([name, str(result.row.scheme), result.report["transport"], *cells])
     return (
-        f"{format_table(rows, labels=2)}\nWire: all that the hosts' queues sent, as a share of the data. "
-        "Plan: the predicted shuffle.\nJob: from reading to writing. With start: all of mpiexec."
+        f"{format_table(rows, labels=3)}\nLoad: by the formula. Measured: all packets, each counted once. "
+        "Wire: all that the hosts' queues sent. All are shares of the data.\n"
+        "Plan: the predicted shuffle. Job: from reading to writing. With start: all of mpiexec."
     )
 
 
@@ -107,18 +100,21 @@ class Target(NamedTuple):
 
 
 def _shared_targets(results: dict[str, Result]) -> Iterator[Target]:
-    for name in ("multicast-4", "multicast-8"):
-        if result := results.get(name):
-            yield Target(f"{name}: wire / load", result.wire_share / result.report["load"]["theory"], most=1.2)
-    if not (coded := results.get("multicast-8")):
-        return
-    if uncoded := [result for result in results.values() if result.row.scheme == "uncoded"]:
-        for what, field, least in (("shuffle", "shuffle", 11), ("job", "total", 8), ("with start", "with_start", None)):
+    plain = {
+        name: result
+        for name, result in results.items()
+        if result.report["transport"] == "multicast" and result.row.paced and not result.row.dropped
+    }
+    uncoded = [result for result in results.values() if result.row.scheme.name == "uncoded"]
+    for name, coded in plain.items():
+        yield Target(f"{name}: wire / load", coded.wire_share / coded.report["load"]["theory"], most=1.2)
+        least = _LEAST_GAINS.get((coded.report["ranks"], name), {})
+        for what, field in (("shuffle", "shuffle"), ("job", "total"), ("with start", "with_start")) if uncoded else ():
             best = min(getattr(result, field) for result in uncoded)
-            yield Target(f"best uncoded / multicast-8: {what}", best / getattr(coded, field), least)
-    for name, most in (("multicast-8-no-rate", 1.4), ("multicast-8-drop-1", 1.3)):
-        if result := results.get(name):
-            yield Target(f"{name} / multicast-8: job", result.total / coded.total, most=most)
+            yield Target(f"best uncoded / {name}: {what}", best / getattr(coded, field), least.get(what))
+        for fault, most in (("no-rate", 1.4), ("drop-1", 1.3)):
+            if result := results.get(f"{name}-{fault}"):
+                yield Target(f"{name}-{fault} / {name}: job", result.total / coded.total, most=most)
 
 
 def _switched_targets(results: dict[str, Result], rate: float) -> Iterator[Target]:
@@ -141,4 +137,4 @@ def format_targets(results: dict[str, Result], network: str, rate: float) -> str
         if not result.row.dropped
     ]
     rows = [["", "ratio", "target", ""], *(target.cells() for target in targets)]
-    return f"Targets, which are set for 1 GB on 16 hosts at 100 Mbit/s:\n{format_table(rows)}" if targets else ""
+    return f"Targets, which are set for 1 GB on 16 or 17 hosts at 100 Mbit/s:\n{format_table(rows)}" if targets else ""
