@@ -11,9 +11,9 @@ typedef enum { KEY_UINT, KEY_INT, KEY_FLOAT, KEY_DATETIME } key_kind;
 
 /* One number in a record, and its place in one word. A number that spans two words has a term in each. */
 typedef struct key_term {
-    int32_t offset, size; /* in the record; the size is 1, 2, 4 or 8 */
-    int32_t kind, big_endian, descending;
-    int32_t start; /* the byte of the word at which the number starts: negative if that is in the word before */
+    int64_t offset, size; /* in the record; the size is 1, 2, 4 or 8 */
+    int64_t kind, big_endian, descending;
+    int64_t start; /* the byte of the word at which the number starts: negative if that is in the word before */
 } key_term;
 
 ALWAYS_INLINE size_t key_words(size_t key_size) { return (key_size + 7) / 8; }

@@ -12,7 +12,11 @@ typedef struct {
     /* NULL if the key is raw bytes at key_offset. Otherwise word w of the normalised key (see keys.h) is made of
        the terms from first_terms[w] up to first_terms[w + 1]. */
     const struct key_term *terms;
-    const int32_t *first_terms;
+    const int64_t *first_terms;
+    /* NULL, or a table of rows. Each record is then a row's number, as a uint64_t, and the terms lie in that row. */
+    const uint8_t *rows;
+    size_t row_count;
+    ptrdiff_t row_stride;
 } record_layout;
 
 /* A stored record may be followed by a tag, which orders records with equal keys. */

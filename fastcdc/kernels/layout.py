@@ -4,11 +4,14 @@ The kernels turn a key of any type into its *normalised key*: `key_size` bytes t
 the left, the way the key should. They do so on the fly and never change a record. A key of raw bytes is its own.
 """
 
+import dataclasses
 import functools
 from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from fastcdc._errors import UsageError
 from fastcdc._units import whole_number
@@ -83,6 +86,11 @@ class Layout:
         return (KeyField(self.key_offset, "bytes", self.key_size),)
 
     @property
+    def row_size(self) -> int:
+        """The bytes of the user's data that a record stands for."""
+        return self.record_size
+
+    @property
     def key_span(self) -> tuple[int, int]:
         """The offset and the length of the shortest stretch of a record that holds all of its key."""
         start = min(field.offset for field in self.fields)
@@ -115,7 +123,7 @@ class TypedLayout(Layout):
     @functools.cached_property
     def terms(self) -> "tuple[array[int], array[int]]":
         """For the kernels: the key's terms and each word's first term, as csrc/keys.h describes them."""
-        terms, first_terms, start = array("i"), array("i"), 0
+        terms, first_terms, start = array("q"), array("q"), 0
         for number in (number for field in self.fields for number in field.numbers()):
             for word in range(start // 8, (start + number.size - 1) // 8 + 1):
                 if word == len(first_terms):
@@ -125,6 +133,36 @@ class TypedLayout(Layout):
             start += number.size
         first_terms.append(len(terms) // _TERM_LENGTH)
         return terms, first_terms
+
+
+@dataclass(frozen=True, eq=False)
+class RowNumberLayout(TypedLayout):
+    """Records that are the numbers of an array's rows, as int64, and whose keys lie in those rows."""
+
+    rows: np.ndarray[Any, Any] = dataclasses.field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        """`of` starts from a layout that has been checked."""
+
+    @property
+    def row_size(self) -> int:
+        return int(self.rows[:1].nbytes)
+
+    @classmethod
+    def of(cls, rows: np.ndarray[Any, Any], layout: Layout) -> "RowNumberLayout":
+        """`layout` describes a row as if its elements lay end to end. In `rows` they may have any strides."""
+        if not len(rows) or layout.record_size != rows[:1].nbytes:
+            raise ValueError("the layout doesn't describe these rows")
+        fields = []
+        for field in layout.fields:
+            element, offset = divmod(field.offset, rows.itemsize)
+            if offset + field.size > rows.itemsize:
+                raise ValueError("a key's field spans elements")
+            for length, stride in zip(rows.shape[:0:-1], rows.strides[:0:-1], strict=True):
+                element, index = divmod(element, length)
+                offset += index * stride
+            fields.append(field._replace(offset=offset))
+        return cls(8, layout.key_size, 0, tuple(fields), rows=rows)
 
 
 def layout_of(record_size: int, fields: Sequence[KeyField]) -> Layout:

@@ -198,19 +198,21 @@ cdef class Dealer:
     """Deals a stretch of records to buckets in two passes, each of which may take it in any pieces.
 
     All go through `count`. Then `aim` says where each bucket's share begins, and all go through `deal`.
+    Each record's bucket is kept between the passes in 2 bytes or, without `remember`, found again.
     """
 
     cdef Splitters splitters
-    cdef int64_t position, counted, dealt
+    cdef int64_t position, records, counted, dealt
     cdef uint16_t[::1] buckets
-    cdef int64_t[::1] totals, cursors
+    cdef int64_t[::1] totals, recounted, cursors
     cdef uint8_t[::1] out
-    cdef bint aimed
+    cdef bint remember, aimed
     cdef far_scatter far
 
-    def __cinit__(self, Splitters splitters not None, int64_t position, int64_t records):
-        self.splitters, self.position = splitters, position
-        self.buckets, self.totals = np.empty(records, np.uint16), np.zeros(splitters.buckets, np.int64)
+    def __cinit__(self, Splitters splitters not None, int64_t position, int64_t records, bint remember=True):
+        self.splitters, self.position, self.records, self.remember = splitters, position, records, remember
+        self.buckets = np.empty(records if remember else 0, np.uint16)
+        self.totals, self.recounted = np.zeros((2, splitters.buckets), np.int64)
 
     def __dealloc__(self):
         free(self.far.lines)
@@ -224,26 +226,43 @@ cdef class Dealer:
             raise ValueError("the piece isn't whole records of this stretch")
         return size // self.splitters.record_size
 
+    cdef Py_ssize_t place_for(self, int64_t done, int64_t count) except -1:
+        """Where in `buckets` those of the next records are."""
+        if self.remember:
+            return done
+        if count > self.buckets.shape[0]:
+            self.buckets = np.empty(count, np.uint16)
+        return 0
+
     def count(self, const uint8_t[::1] piece):
-        cdef int64_t done = self.counted, count = self.records_in(piece.shape[0], self.buckets.shape[0] - done)
-        cdef uint16_t *buckets = &self.buckets[done]
+        cdef int64_t done = self.counted, count = self.records_in(piece.shape[0], self.records - done)
+        cdef Py_ssize_t place = self.place_for(done, count)
+        cdef uint16_t *buckets = &self.buckets[place]
         with nogil:
             classify(self.splitters.lookup, &piece[0], count, self.position + done, buckets, &self.totals[0])
         self.counted += count
 
     def aim(self, cursors, out):
-        if self.aimed or self.counted < self.buckets.shape[0] or len(cursors) != self.splitters.buckets:
+        if self.aimed or self.counted < self.records or len(cursors) != self.splitters.buckets:
             raise ValueError("aim comes once, after all are counted, with a cursor for each bucket")
         self.cursors, self.out, self.aimed = np.array(cursors), out, True
         far_begin(&self.far, self.splitters.record_size, &self.cursors[0], len(cursors), &self.out[0], len(self.out))
 
     def deal(self, const uint8_t[::1] piece):
         cdef int64_t count = self.records_in(piece.shape[0], self.counted - self.dealt)
+        cdef Py_ssize_t place = self.place_for(self.dealt, count)
+        cdef uint16_t *buckets = &self.buckets[place]
         if not self.aimed:
             raise ValueError("aim comes first")
         with nogil:
-            if not far_add(&self.far, &piece[0], count, &self.buckets[self.dealt]):
+            if not self.remember:
+                classify(
+                    self.splitters.lookup, &piece[0], count, self.position + self.dealt, buckets, &self.recounted[0]
+                )
+            if not far_add(&self.far, &piece[0], count, buckets):
                 raise ValueError("a cursor leads outside out")
             self.dealt += count
             if self.dealt == self.counted:
                 far_end(&self.far)
+        if self.dealt == self.counted and not self.remember and not np.array_equal(self.totals, self.recounted):
+            raise ValueError("the records changed while they were being sorted")

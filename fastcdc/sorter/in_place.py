@@ -21,6 +21,8 @@ from fastcdc.sorter.splitters import Division
 # A thread's task: long enough to give each bucket many records, short enough to stop soon after Ctrl-C.
 _STRIPE_BYTES = 256 << 20
 _BUCKETS_PER_TASK = 16
+# Remembering a record's bucket takes 2 bytes, which is too much beside a shorter row.
+_LEAST_REMEMBERED_ROW = 8
 
 
 def sort_in_place(job: SortJob, division: Division) -> list[int] | None:
@@ -68,7 +70,8 @@ class _Stripes:
         self._size, self._read = (end - first) * job.source.unit, 0
         stripes = (self._size // (_STRIPE_BYTES * threads) + 1) * threads
         edges = itertools.pairwise(first + (end - first) * stripe // stripes for stripe in range(stripes + 1))
-        self._stripes = [(Dealer(splitters, low, high - low), low, high - low) for low, high in edges]
+        remember = job.format.typical.row_size >= _LEAST_REMEMBERED_ROW
+        self._stripes = [(Dealer(splitters, low, high - low, remember), low, high - low) for low, high in edges]
 
     def _pass(self, step: Callable[[Dealer, Bytes], None]) -> None:
         context = self._job.context

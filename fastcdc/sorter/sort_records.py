@@ -5,20 +5,12 @@ import numpy as np
 from fastcdc._errors import UsageError
 from fastcdc._types import Bytes
 from fastcdc._units import whole_number
-from fastcdc.coding.schemes import Uncoded
-from fastcdc.engine.context import local_context
 from fastcdc.kernels.layout import MAX_KEY_SIZE, MAX_RECORD_SIZE, Layout
 from fastcdc.kernels.memory import reserve
-from fastcdc.kernels.sorting import BucketSorter
 from fastcdc.net.host import MAX_THREADS
 from fastcdc.sorter.aliasing import may_overlap
-from fastcdc.sorter.arrays import ArraySink, ArraySource
-from fastcdc.sorter.fixed_width import FixedWidth
-from fastcdc.sorter.job import MemoryOptions, SortJob
-from fastcdc.sorter.pipeline import run_sort
-
-# Below this, starting threads and choosing splitters cost more than they save.
-_DIRECT_BYTES = 4 << 20
+from fastcdc.sorter.array_source import row_reader
+from fastcdc.sorter.sort_array import sort_alone
 
 
 def sort_records(
@@ -48,14 +40,7 @@ def sort_records(
         raise UsageError(f"out must be a writable, C-contiguous uint8 array of shape {array.shape}")
     elif may_overlap(array, out):
         array = np.array(array, order="C")
-    if array.size <= _DIRECT_BYTES:
-        out[...] = array
-        BucketSorter(layout).sort_in_place(np.asarray(out).reshape(-1), np.array([len(array)]))
-        return out
-    with local_context(threads) as context:
-        record_format = FixedWidth(layout)
-        source, sink = ArraySource(array, record_format), ArraySink(np.asarray(out), context.workers)
-        run_sort(SortJob(context, source, record_format, sink, Uncoded(1, 1), MemoryOptions(may_spill=False)))
+    sort_alone(row_reader(np.asarray(array)), layout, np.asarray(out), threads)
     return out
 
 
