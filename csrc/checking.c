@@ -179,6 +179,30 @@ uint64_t sum_crc32(const uint8_t *records, size_t count, size_t size) {
     return sum_by_words(records, count, size, zeros, table_step);
 }
 
+void each_crc32(const uint8_t *records, size_t count, size_t size, uint32_t *crcs) {
+    for (size_t i = 0; i < count; i++, records += size) {
+        uint32_t crc = UINT32_MAX;
+        size_t at = 0;
+        for (; at + 8 <= size; at += 8) crc = table_step(crc, load_little(records + at));
+        for (; at < size; at++) crc = table_byte(crc, records[at]);
+        crcs[i] = ~crc;
+    }
+}
+
+void hash_each(const uint8_t *keys, size_t count, size_t size, uint64_t *hashes) {
+    for (size_t i = 0; i < count; i++, keys += size) {
+        uint64_t hash = 0;
+        for (size_t at = 0; at < size; at += 8) {
+            /* SplitMix64's mixing, which is one to one. */
+            hash = (hash ^ key_word(keys + at, size - at)) + 0x9E3779B97F4A7C15;
+            hash = (hash ^ hash >> 30) * 0xBF58476D1CE4E5B9;
+            hash = (hash ^ hash >> 27) * 0x94D049BB133111EB;
+            hash ^= hash >> 31;
+        }
+        hashes[i] = hash;
+    }
+}
+
 static key_order scan_keys(const uint8_t *keys, size_t count, size_t stride, size_t key_size) {
     key_order order = {0, 0, 0};
     size_t ordered_pairs = 0;

@@ -1,7 +1,7 @@
 # distutils: sources = csrc/checking.c csrc/keys.c
 """Checksums, keys and order of records."""
 
-from libc.stdint cimport UINT32_MAX, uint8_t, uint64_t
+from libc.stdint cimport UINT32_MAX, uint8_t, uint32_t, uint64_t
 
 from fastcdc.kernels.records cimport record_layout, to_c
 
@@ -12,6 +12,8 @@ cdef extern from "checking.h" nogil:
     ctypedef struct key_order:
         size_t duplicates, unordered, first_unordered
     uint64_t sum_crc32(const uint8_t *records, size_t count, size_t size)
+    void each_crc32(const uint8_t *records, size_t count, size_t size, uint32_t *crcs)
+    void hash_each(const uint8_t *keys, size_t count, size_t size, uint64_t *hashes)
     key_order scan_order(const record_layout *layout, const uint8_t *records, size_t count)
 
 cdef extern from "keys.h" nogil:
@@ -48,3 +50,21 @@ def normalised_keys(const uint8_t[::1] records, layout):
     with nogil:
         normalise_keys(&form, &records[0], count, &keys[0, 0])
     return np.ascontiguousarray(padded[:, : form.key_size])
+
+
+def record_crcs(const uint8_t[::1] records, size_t record_size):
+    if not record_size or records.shape[0] % record_size:
+        raise ValueError("the buffer must hold whole records")
+    result = np.empty(records.shape[0] // record_size, np.uint32)
+    cdef uint32_t[::1] crcs = result
+    with nogil:
+        each_crc32(&records[0], crcs.shape[0], record_size, &crcs[0])
+    return result
+
+
+def hash_keys(const uint8_t[:, ::1] keys):
+    result = np.empty(keys.shape[0], np.uint64)
+    cdef uint64_t[::1] hashes = result
+    with nogil:
+        hash_each(&keys[0, 0], keys.shape[0], keys.shape[1], &hashes[0])
+    return result

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastcdc._types import Bytes, Ints
-from fastcdc.kernels.checking import normalised_keys
+from fastcdc.kernels.checking import hash_keys, normalised_keys, record_crcs, scan_records
 from fastcdc.kernels.layout import KeyField, Layout, layout_of
 from fastcdc.kernels.partitioning import TAG_SIZE, Partitioner, Splitters
 from fastcdc.kernels.sorting import BucketSorter
-from fastcdc.sorter.record_format import Classified, Distinct, RecordFormat, Segments
+from fastcdc.sorter.record_format import Classified, Distinct, RecordFormat, Scan, Segments
 from fastcdc.sorter.sampling import Samples
 from fastcdc.storage.npy import encode_header
 
@@ -20,7 +20,7 @@ class FixedWidth(RecordFormat[Splitters]):
     def __init__(self, layout: Layout, array: tuple[np.dtype[Any], tuple[int, ...]] | None = None) -> None:
         """For the rows of a .npy file, `array` has their dtype and shape."""
         self.layout = self.typical = layout
-        self._array = array
+        self._array, self.keeps_one_file = array, array is not None
 
     def header(self, records: int) -> bytes:
         if self._array is None:
@@ -65,6 +65,15 @@ class FixedWidth(RecordFormat[Splitters]):
 
     def bucket_sorter(self) -> BucketSorter:
         return BucketSorter(self.layout)
+
+    def scan(self, records: Bytes, position: int) -> Scan:
+        rows = records.reshape(-1, self.layout.record_size)
+        first_key, last_key = (key.tobytes() for key in self.keys_of(rows[[0, -1]]))
+        return Scan(len(rows), *scan_records(records, self.layout), first_key, last_key)
+
+    def fingerprints(self, records: Bytes) -> tuple[NDArray[np.uint64], NDArray[np.uint32]]:
+        """A hash of each record's key, and the record's CRC-32."""
+        return hash_keys(normalised_keys(records, self.layout)), record_crcs(records, self.layout.record_size)
 
     def drop_repeats(self, bucket: Bytes) -> Distinct:
         size = self.layout.record_size

@@ -13,7 +13,6 @@ from fastcdc._types import Bytes, Ints
 from fastcdc.coding.pieces import starts_of
 from fastcdc.kernels.partitioning import Dealer, Splitters
 from fastcdc.kernels.sorting import BucketSorter
-from fastcdc.net.network import Network
 from fastcdc.sorter.job import SortJob
 from fastcdc.sorter.sampling import joined
 from fastcdc.sorter.splitters import Division
@@ -33,7 +32,7 @@ def sort_in_place(job: SortJob, division: Division) -> list[int] | None:
     stripes = _Stripes(job, job.format.splitters(joined(net.allgather(division.edges))), first, end)
     # Tables of records, by the rank that will sort them and by its bucket.
     counts = stripes.count().reshape(net.size, -1)
-    earlier, totals = _add_up(net, counts)
+    earlier, totals = net.exscan(counts, np.zeros_like(counts))
     partitions: list[int] = totals.sum(axis=1).tolist()
 
     header = job.format.header(sum(partitions))
@@ -54,12 +53,6 @@ def sort_in_place(job: SortJob, division: Division) -> list[int] | None:
         meter.packet_bytes += (end - first - int(counts[net.rank].sum())) * size
     job.sink.open_part(sizes).count(sizes[net.rank])
     return partitions
-
-
-def _add_up(net: Network, counts: Ints) -> tuple[Ints, Ints]:
-    """Collective. The sums over the ranks before this one, and over all."""
-    sums = list(itertools.accumulate(net.gather(counts), initial=np.zeros_like(counts)))
-    return net.scatter([(earlier, sums[-1]) for earlier in sums[:-1]])
 
 
 class _Stripes:

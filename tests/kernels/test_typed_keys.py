@@ -1,5 +1,7 @@
 """Typed keys in the kernels, against NumPy's lexsort, and the keys that users write."""
 
+import zlib
+
 import numpy as np
 import pytest
 from typed_keys import TYPES, awkward_table, expected_order, row_bytes
@@ -10,6 +12,7 @@ from fastcdc.kernels.checking import normalised_keys, scan_records
 from fastcdc.kernels.layout import Layout
 from fastcdc.kernels.partitioning import Splitters
 from fastcdc.kernels.sorting import BucketSorter
+from fastcdc.sorter.fixed_width import FixedWidth
 from fastcdc.storage.key_fields import array_layout, describe_keys, with_keys
 
 
@@ -67,6 +70,16 @@ def test_keys_longer_than_the_kernels_blocks():
     table = awkward_table(np.random.default_rng(2), ["S20000", "<f8"], 100)
     table["f0"] = table["f0"][np.arange(100) % 3]
     check_kernels(table, [True, False])
+
+
+@pytest.mark.parametrize("types", [["f2"], ["<f8", "S3"], ["U5", "i1"]])
+def test_fingerprints_tell_keys_and_records_apart(types):
+    table = awkward_table(np.random.default_rng(3), types, 300)[np.arange(500) % 300]
+    records, record_format = row_bytes(table), FixedWidth(array_layout(table.dtype, (), []))
+    hashes, crcs = record_format.fingerprints(records.reshape(-1))
+    keys = list(map(bytes, record_format.keys_of(records)))
+    assert len(set(keys)) == len(set(hashes)) == len(set(zip(keys, hashes, strict=True))) < 500
+    assert crcs.tolist() == [zlib.crc32(record) for record in records]
 
 
 def test_keys_are_split_from_the_right():

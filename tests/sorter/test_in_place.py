@@ -54,7 +54,7 @@ def test_one_rank_without_huge_pages_sends_all_back_to_runs(tmp_path, tmpfs, mon
     lock = threading.Lock()
     monkeypatch.setattr(output_memory.Mapping, "open", open_or_not)
     report = sort_on(ranks, tmp_path, tmpfs, make_records("few", 50_001), single_file=single_file)
-    assert (report["transport"], refusals) == ("mpi", [])
+    assert (report["transport"], refusals) == ("mpi" if ranks > 1 else "none", [])
 
 
 @pytest.mark.parametrize("options", [{"memory": "1G"}, {"schedule": "serial"}, {"coded": True}])
