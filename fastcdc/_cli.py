@@ -4,6 +4,7 @@ import argparse
 import atexit
 import contextlib
 import gc
+import itertools
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -12,6 +13,7 @@ from typing import Any, NoReturn
 from fastcdc._errors import FastcdcError, UsageError, explain
 from fastcdc._signals import interruptible
 from fastcdc.net.launcher import complain_without_mpi, default_communicator, launched_as
+from fastcdc.net.limits import blas_threads
 
 
 class Parser(argparse.ArgumentParser):
@@ -73,9 +75,9 @@ def run(
     uses_blas: bool = False,
 ) -> int:
     """Parse `argv`, run `command` and return the exit status."""
-    if not uses_blas:
-        # Importing NumPy would start a spinning BLAS thread per core, on every rank.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing NumPy starts a spinning BLAS thread per core, on every rank, and crashes if a limit forbids one.
+    if threads := blas_threads() if uses_blas else 1:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", str(threads))
     # Python's last garbage collections would visit all of NumPy, and take a sixth of a small job's time.
     atexit.register(gc.freeze)
     with contextlib.suppress(AttributeError):
@@ -85,7 +87,7 @@ def run(
     with interruptible() as signals:
         try:
             # MPI comes first, so that ranks can fail together even on a usage error.
-            world = default_communicator() if uses_mpi else None
+            world = default_communicator() if uses_mpi and not _asks_for_help(argv) else None
             with _together(world):
                 signals.catch()
                 arguments = parser.parse_args(argv)
@@ -104,6 +106,12 @@ def run(
             return error.exit_status
         finally:
             _drop_unwritable()
+
+
+def _asks_for_help(argv: Sequence[str] | None) -> bool:
+    """Help must work even where MPI can't start."""
+    flags = itertools.takewhile(lambda argument: argument != "--", sys.argv[1:] if argv is None else argv)
+    return not {"-h", "--help"}.isdisjoint(flags)
 
 
 def _together(world: object) -> contextlib.AbstractContextManager[None]:

@@ -1,18 +1,15 @@
 """A job's life: all ranks start it together, and all end it with the same result or the same error."""
 
 import contextlib
-import pickle
 import sys
-import time
 from collections.abc import Iterator
 
 from fastcdc._errors import FastcdcError, explain
-from fastcdc.net.launcher import FORWARDING_SECONDS, default_communicator
+from fastcdc.net.ending import agree
+from fastcdc.net.launcher import default_communicator
 from fastcdc.net.local import local_ranks
-from fastcdc.net.network import Backoff, Network, PeerFailed, Request, Tag
-
-#: Seconds that a failed rank waits for the others to stop before it has MPI end them.
-PATIENCE = 5.0
+from fastcdc.net.network import Network, PeerFailed, Tag
+from fastcdc.net.versions import compare_versions
 
 _has_begun = False
 _echo: FastcdcError | None = None
@@ -40,6 +37,11 @@ def job(comm: object) -> Iterator[Network]:
     global _has_begun
     net = _connect(comm)
     _has_begun = True
+    if net.size > 1 and (mismatch := compare_versions(net)):
+        # Different versions may not understand each other's endings. They all know already.
+        if net.rank:
+            _hide_if_uncaught(mismatch)
+        raise mismatch
     net.alarm = net.receive(None, Tag.ALARM, bytearray(1))
     with net.cleanup:
         failure: BaseException | None = None
@@ -49,11 +51,11 @@ def job(comm: object) -> Iterator[Network]:
             pass
         except BaseException as error:
             failure = error
-        verdict = _agree(net, failure)
+        verdict = agree(net, None if failure is None else _for_all_ranks(failure, net))
     net.close()
     if verdict is None:
         return
-    rank, shared = verdict
+    _, rank, shared = verdict
     if rank != net.rank:
         # Ranks often fail alike, and one traceback is enough.
         _hide_if_uncaught(shared)
@@ -61,6 +63,12 @@ def job(comm: object) -> Iterator[Network]:
     if isinstance(failure, FastcdcError | KeyboardInterrupt):
         raise failure
     raise shared from failure
+
+
+def _for_all_ranks(failure: BaseException, net: Network) -> FastcdcError:
+    if net.size == 1 or isinstance(failure, FastcdcError | KeyboardInterrupt):
+        return explain(failure)
+    return FastcdcError(f"rank {net.rank}: {explain(failure)}")
 
 
 def _hide_if_uncaught(echo: FastcdcError) -> None:
@@ -83,57 +91,3 @@ def failing_together(comm: object) -> Iterator[None]:
         # To the ranks that are well, this is the job that they were about to begin.
         with job(comm):
             raise
-
-
-def _agree(net: Network, failure: BaseException | None) -> tuple[int, FastcdcError] | None:
-    """Stop every rank, empty the network, and learn which rank failed first and why, if any did.
-
-    A failed rank alarms rank 0, which alarms the rest. Each rank reports its outcome once its own sends
-    have ended, and discards what it is sent until rank 0 gives the verdict.
-    """
-    error = None if failure is None else explain(failure)
-    if error and net.size > 1 and not isinstance(failure, FastcdcError | KeyboardInterrupt):
-        error = FastcdcError(f"rank {net.rank}: {error}")
-    alarmed = net.alarm.done
-    alarm, net.alarm = net.alarm, Request()
-    net.cancel_receives()
-    if error and not alarmed:
-        net.send(0, Tag.ALARM, b"!")
-    # An error that follows another rank's alarm may only be its consequence.
-    own = None if error is None else (alarmed, net.rank, error)
-    outcomes: list[tuple[bool, int, FastcdcError] | None] = []
-    deadline = time.monotonic() + PATIENCE
-    reported = relayed = False
-    backoff = Backoff()
-    while True:
-        busy = net.complete()
-        alarmed |= alarm.size > 0
-        if net.rank == 0 and alarmed and not relayed:
-            relayed = True
-            for peer in range(1, net.size):
-                net.send(peer, Tag.ALARM, b"!")
-        if not reported and not net.in_flight():
-            reported = True
-            net.send(0, Tag.OUTCOME, pickle.dumps(own))
-        if message := net.take(None, None):
-            busy = True
-            _, tag, data = message
-            alarmed |= tag == Tag.ALARM
-            if tag == Tag.OUTCOME:
-                outcomes.append(pickle.loads(data))
-                if len(outcomes) == net.size:
-                    first = min(filter(None, outcomes), key=lambda outcome: outcome[:2], default=None)
-                    for peer in range(net.size):
-                        net.send(peer, Tag.VERDICT, pickle.dumps(first and first[1:]))
-            elif tag == Tag.VERDICT:
-                net.wait_for(lambda: not net.in_flight())
-                verdict: tuple[int, FastcdcError] | None = pickle.loads(data)
-                return verdict
-        if error and time.monotonic() > deadline + net.rank / net.size:
-            print(f"fastcdc: error: {error}", file=sys.stderr, flush=True)
-            time.sleep(FORWARDING_SECONDS)
-            net.cleanup.close()
-            net.abort()
-            raise error
-        if pause := backoff.next_pause(busy):
-            time.sleep(pause)

@@ -15,6 +15,7 @@ _USUAL_STACK = 8 << 20
 _THREADS_SHARE = 1 / 3
 #: Beside its workers, a rank starts threads that read, write and watch for signals.
 _SPARE_THREADS = 4
+_MEMORY_LIMITS = (resource.RLIMIT_AS, resource.RLIMIT_DATA)
 
 
 def _read(path: str) -> str:
@@ -98,3 +99,13 @@ def own_limit() -> int:
             used = int(pages[field]) * resource.getpagesize() if pages else 0
             most = min(most, int((limit - used) * _THREADS_SHARE) // each)
     return max(most, 1)
+
+
+def blas_threads() -> int | None:
+    """How many threads BLAS may start, where a limit forbids one for each core."""
+    if any(resource.getrlimit(kind)[0] != resource.RLIM_INFINITY for kind in _MEMORY_LIMITS):
+        # Each would take large buffers of its own.
+        return 1
+    most = min(shared_limits().values(), default=None)
+    # The rank's own workers need the other half.
+    return None if most is None or most >= 2 * len(usable_cores()) else max(most // 2, 1)

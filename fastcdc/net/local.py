@@ -3,7 +3,7 @@
 import threading
 from typing import NamedTuple
 
-from fastcdc.net.network import Network, Payload, Request
+from fastcdc.net.network import MessageTooLong, Network, Payload, Request
 
 
 class _Message(NamedTuple):
@@ -23,6 +23,7 @@ class LocalNetwork(Network):
     def send(self, peer: int, tag: int, data: Payload, *, synchronous: bool = False) -> Request:
         message = _Message(self.rank, tag, bytearray(memoryview(data)), threading.Event())  # type: ignore[arg-type]
         self.bytes_sent += len(message.data)
+        self.undelivered += 1
         self._mailboxes[peer].append(message)
         request = Request()
         self._sends.append((request, message.taken if synchronous else None))
@@ -41,6 +42,7 @@ class LocalNetwork(Network):
         for index, message in enumerate(mailbox[:arrived]):
             if peer in (None, message.sender) and tag in (None, message.tag):
                 del mailbox[index]
+                self.undelivered -= 1
                 message.taken.set()
                 return message.sender, message.tag, message.data
         return None
@@ -52,9 +54,10 @@ class LocalNetwork(Network):
         for request, peer, tag, into in self._receives:
             if arrived and not request.done and (message := self._match(peer, tag, arrived)):
                 arrived -= 1
-                request.size = len(message[2])
+                request.size, request.done = min(len(message[2]), len(into)), True
+                if len(message[2]) > len(into):
+                    raise MessageTooLong
                 into[: request.size] = message[2]
-                request.done = True
         return arrived
 
     def complete(self) -> bool:

@@ -6,7 +6,9 @@ import warnings
 import mpi4py
 
 from fastcdc._errors import UsageError
-from fastcdc.net.network import Network, Payload, Request
+from fastcdc.net.departure import Departure
+from fastcdc.net.network import MessageTooLong, Network, Payload, Request
+from fastcdc.net.shared_memory import require_shared_memory
 
 if "mpi4py.MPI" not in sys.modules:
     # The library may abort under another MPI's launcher, so it starts only once that has been checked.
@@ -16,11 +18,17 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "suspicious MPI execution environment")
     from mpi4py import MPI
 
+#: Set if fastcdc started MPI. A program that starts it also answers for how it ends.
+_departure: Departure | None = None
 
-def world() -> MPI.Intracomm:
+
+def world(ranks_here: int) -> MPI.Intracomm:
+    global _departure
     if not MPI.Is_initialized():
+        require_shared_memory(MPI.Get_library_version(), ranks_here)
         # One thread at a time talks to MPI, which spares the library its locks.
         MPI.Init_thread(MPI.THREAD_SERIALIZED)
+        _departure = Departure(MPI)
     return MPI.COMM_WORLD
 
 
@@ -51,7 +59,14 @@ class MpiNetwork(Network):
         self._pending: list[tuple[Request, Payload, bool]] = []
         self._status = MPI.Status()
         self._comm, duplicated = comm.Idup()
-        self.wait_for(duplicated.Test)
+        self._departure = _departure if MPI.Comm.Compare(comm, MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT) else None
+
+        def all_have_come() -> bool:
+            if self._departure:
+                self._departure.check_nobody_left()
+            return duplicated.Test()
+
+        self.wait_for(all_have_come)
 
     def _track(self, handle: MPI.Request, buffer: Payload, receiving: bool) -> Request:
         request = Request()
@@ -61,11 +76,13 @@ class MpiNetwork(Network):
 
     def send(self, peer: int, tag: int, data: Payload, *, synchronous: bool = False) -> Request:
         self.bytes_sent += len(data)
+        self.undelivered += 1
         start = self._comm.Issend if synchronous else self._comm.Isend
         return self._track(start([data, MPI.BYTE], peer, tag), data, False)
 
     def receive(self, peer: int | None, tag: int, into: Payload) -> Request:
         source = MPI.ANY_SOURCE if peer is None else peer
+        self.undelivered -= 1
         return self._track(self._comm.Irecv([into, MPI.BYTE], source, tag), into, True)
 
     def take(self, peer: int | None, tag: int | None) -> tuple[int, int, bytearray] | None:
@@ -74,6 +91,7 @@ class MpiNetwork(Network):
         message = self._comm.Improbe(source, MPI.ANY_TAG if tag is None else tag, status)
         if message is None:
             return None
+        self.undelivered -= 1
         data = bytearray(status.Get_count(MPI.BYTE))
         found = status.Get_source(), status.Get_tag(), data
         handle = message.Irecv([data, MPI.BYTE])
@@ -84,30 +102,49 @@ class MpiNetwork(Network):
 
     def complete(self) -> bool:
         statuses: list[MPI.Status] = []
-        finished = MPI.Request.Testsome(self._handles, statuses) if self._handles else None
+        try:
+            finished = MPI.Request.Testsome(self._handles, statuses) if self._handles else None
+        except MPI.Exception as error:
+            self._forget_ended()
+            codes = [error.Get_error_code(), *(status.Get_error() for status in statuses)]
+            if any(MPI.Get_error_class(code) == MPI.ERR_TRUNCATE for code in codes):
+                raise MessageTooLong from error
+            raise
         if not finished:
             return False
         for index, status in zip(finished, statuses, strict=False):
             request, _, receiving = self._pending[index]
-            request.size = status.Get_count(MPI.BYTE) if receiving else 0
+            if receiving and status.Is_cancelled():
+                # MPI leaves the rest of such a status undefined, and UCX really does.
+                self.undelivered += 1
+            elif receiving:
+                request.size = status.Get_count(MPI.BYTE)
             request.done = True
         for index in sorted(finished, reverse=True):
             del self._handles[index], self._pending[index]
         return True
 
-    def cancel_receives(self) -> None:
+    def _forget_ended(self) -> None:
+        """After an error, MPI doesn't say which requests ended with it, but their handles are null."""
         for index in reversed(range(len(self._handles))):
             if not self._handles[index]:
-                # It ended in a call of `complete` that MPI failed.
-                del self._handles[index], self._pending[index]
-            elif self._pending[index][2]:
-                self._handles[index].Cancel()
+                del self._handles[index]
+                request, buffer, receiving = self._pending.pop(index)
+                request.size, request.done = len(buffer) * receiving, True
+
+    def cancel_receives(self) -> None:
+        for handle, (_, _, receiving) in zip(self._handles, self._pending, strict=True):
+            if receiving:
+                handle.Cancel()
 
     def in_flight(self) -> int:
         return len(self._handles)
 
     def close(self) -> None:
-        self._comm.Free()
+        if self._departure and self._departure.comm is None:
+            self._departure.comm = self._comm
+        else:
+            self._comm.Free()
 
     def abort(self) -> None:
         self._comm.Abort(1)

@@ -27,22 +27,33 @@ MAX_MESSAGE = 1 << 30
 class Tag(enum.IntEnum):
     """Messages with one tag from one peer arrive in the order sent."""
 
-    ALARM = 0
-    OUTCOME = 1
-    VERDICT = 2
-    OBJECT = 3
+    #: What release 0.1.0 sends first. See versions.py.
+    ALARM_OF_0_1 = 0
+    OBJECT_OF_0_1 = 3
     SIZES = 4
     PACKETS = 5
     CONTROL = 6
     REPAIR = 7
     TURN = 8
     ARRIVED = 9
+    ALARM = 32
+    OUTCOME = 33
+    VERDICT = 34
+    OBJECT = 35
+    VERSIONS = 63
     #: This and every tag above it: one for each hop of a relayed packet.
     RELAY = 64
 
 
 class PeerFailed(BaseException):
     """Another rank failed. Not an Exception, so that nothing catches it on the way to `job`."""
+
+
+class MessageTooLong(Exception):
+    """A message was longer than the receive that it matched. That receive is done, and the network still works."""
+
+    def __init__(self) -> None:
+        super().__init__("a message from another rank is longer than expected")
 
 
 class Request:
@@ -76,8 +87,12 @@ class Network(ABC):
         self.parent = tree.parent(rank, size)
         self.subtrees = tree.subtrees(rank, size)
         self.bytes_sent = 0
+        #: Messages sent less messages received, while no receive is open. Summed over all ranks, those on their way.
+        self.undelivered = 0
         #: Closed when all ranks have stopped working, whether the job succeeded or not.
         self.cleanup = contextlib.ExitStack()
+        #: Entered for every wait, even inside another, so that a job can time them.
+        self.waiting: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
         #: Ends early when another rank fails; `job` sets it.
         self.alarm = Request()
 
@@ -119,12 +134,16 @@ class Network(ABC):
             raise PeerFailed
         return busy
 
+    def backoff(self) -> Backoff:
+        return Backoff()
+
     def wait_for(self, result: Callable[[], T | None]) -> T:
         """Keep messages moving until `result` returns something true."""
-        backoff = Backoff()
-        while not (value := result()):
-            if pause := backoff.next_pause(self.progress()):
-                time.sleep(pause)
+        backoff = self.backoff()
+        with self.waiting:
+            while not (value := result()):
+                if pause := backoff.next_pause(self.progress()):
+                    time.sleep(pause)
         return value
 
     def wait(self, requests: Iterable[Request]) -> None:

@@ -1,11 +1,15 @@
 """One suite, in network_checks.py, for both back ends; then what only one of them can show."""
 
+import threading
+import time
+
 import pytest
 from helpers import on_threads, run_python
-from network_checks import CHECKS
+from network_checks import CHECKS, failure_of
 
 from fastcdc.net import network, tree
 from fastcdc.net.job import job
+from fastcdc.net.network import Tag
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 5])
@@ -39,10 +43,37 @@ def test_objects_longer_than_a_message_go_in_pieces(monkeypatch):
     assert on_threads(2, work) == [values, values]
 
 
+def test_a_delayed_message_never_reaches_the_next_job():
+    """A send is done once its bytes have left, which on a slow link is long before they arrive."""
+
+    class SlowLink:
+        def __init__(self, mailbox):
+            self.append = lambda message: threading.Timer(0.2, mailbox.append, [message]).start()
+
+    def send_slowly(net, peer, tag, data):
+        mailboxes = net._mailboxes
+        net._mailboxes = list(map(SlowLink, mailboxes))
+        net.send(peer, tag, data)
+        net._mailboxes = mailboxes
+
+    def fail(net):
+        if net.rank == 1:
+            send_slowly(net, 2, Tag.PACKETS, b"stale")
+            raise ValueError
+
+    def work(comm):
+        failure_of(comm, fail)
+        with job(comm) as net:
+            time.sleep(0.4)
+            return net.take(None, Tag.PACKETS)
+
+    assert on_threads(3, work) == [None] * 3
+
+
 DEAF_RANK = """
 import time
-from fastcdc.net import job
-job.PATIENCE = 0.3
+from fastcdc.net import ending, job
+ending.PATIENCE = 0.3
 with job.job(None) as net:
     if net.rank == 1:
         raise ValueError("the cause")
@@ -65,13 +96,13 @@ try:
     with job(None) as net:
         net.wait([net.receive(0, 9, bytearray(1)) if net.rank else net.send(1, 9, b"too long")])
 except FastcdcError as error:
-    os.write(1, str(error)[:7].encode())
+    os.write(1, str(error)[:23].encode())
 """
 
 
 @pytest.mark.mpi
 def test_an_error_of_mpi_reaches_all_ranks():
-    assert run_python("-c", TOO_LONG_A_MESSAGE, ranks=2, timeout=60).stdout == "rank 1:" * 2
+    assert run_python("-c", TOO_LONG_A_MESSAGE, ranks=2, timeout=60).stdout == "rank 1: MessageTooLong:" * 2
 
 
 def test_a_job_without_a_launcher_never_loads_mpi():

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastcdc import FastcdcError, UsageError
 from fastcdc.net.job import job
-from fastcdc.net.network import Tag
+from fastcdc.net.network import MessageTooLong, Request, Tag
 
 CHECKS = []
 
@@ -87,6 +87,22 @@ def a_synchronous_send_waits_for_its_receive(comm):
 
 
 @check
+def the_network_outlives_too_long_a_message(comm):
+    with job(comm) as net:
+        if net.size == 1:
+            # Open MPI cuts a message to oneself short without a word.
+            return
+        before, after = neighbours(net)
+        request = net.receive(before, Tag.PACKETS, bytearray(1))
+        net.send(after, Tag.PACKETS, b"too long")
+        try:
+            net.wait_for(lambda: False)
+        except MessageTooLong:
+            assert request.done
+        assert net.allreduce(1) == net.size
+
+
+@check
 def collectives(comm):
     with job(comm) as net:
         ranks, first = list(range(net.size)), net.rank == 0
@@ -162,6 +178,31 @@ def a_failure_empties_the_network_and_cleans_up(comm):
 
     assert str(failure_of(comm, work)) == "stop"
     assert cleaned == [comm.rank]
+
+
+@check
+def a_failed_job_leaves_no_message_for_the_next(comm):
+    def work(net):
+        for peer in range(1, net.size):
+            for _ in range(200):
+                net.send(peer, Tag.PACKETS, b"stale")
+        raise FastcdcError("stop")
+
+    assert str(failure_of(comm, work)) == "stop"
+    with job(comm) as net:
+        net.barrier()
+        assert net.take(None, Tag.PACKETS) is None
+
+
+@check
+def a_cancelled_receive_is_empty(comm):
+    with job(comm) as net:
+        requests = [net.receive(None, Tag.PACKETS, bytearray(8)) for _ in range(20)]
+        # That withdraws the receive for alarms too, which would count as one.
+        net.alarm = Request()
+        net.cancel_receives()
+        net.wait_for(lambda: not net.in_flight())
+        assert [request.size for request in requests] == [0] * 20
 
 
 @check
