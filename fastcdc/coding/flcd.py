@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastcdc._types import Ints
+from fastcdc.coding.cuts import Cuts
+from fastcdc.coding.interface import NONE, Groups, Scheme
 
 
 @dataclass(frozen=True)
@@ -72,3 +74,110 @@ class Classes:
             (self.count, self.count - idle): rest * math.comb(smaller, idle) * (small - 1) ** (smaller - idle)
             for idle in range(smaller + 1)
         }
+
+
+class Flcd(Scheme):
+    """Woolsey, Wang, Chen and Ji: like the resolvable design, but its classes of ranks may differ in size."""
+
+    needs = "at least 2r ranks, with r at least 2"
+
+    @classmethod
+    def replications(cls, ranks: int) -> list[int]:
+        return list(range(2, ranks // 2 + 1))
+
+    @property
+    def classes(self) -> Classes:
+        return Classes(self.ranks, self.replication)
+
+    @property
+    def is_redundant(self) -> bool:
+        """With equal classes it is the resolvable design."""
+        return not self.classes.larger
+
+    @property
+    def is_shortened(self) -> bool:
+        """Whether only the words whose sum is 0 modulo the largest class's size are files, rather than all.
+
+        The full form sends less only where classes are small and unequal. Placements rely on this rule, so it
+        must never change.
+        """
+        classes = self.classes
+        return not (classes.larger and classes.count > 2 and classes.smallest <= 4 and classes.word_count <= 4096)
+
+    @property
+    def file_count(self) -> int:
+        return self.classes.word_count // (self.classes.largest if self.is_shortened else 1)
+
+    @property
+    def group_size(self) -> int:
+        return self.replication
+
+    @property
+    def files_per_rank(self) -> int:
+        return self.file_count // self.classes.smallest
+
+    @property
+    def chunks_per_rank(self) -> int:
+        return self.file_count - self.file_count // self.classes.largest
+
+    @property
+    def _groups_per_word(self) -> int:
+        """In the full form, a word's members lack `smallest` chunks or one fewer, cut into this many parts."""
+        return 2 * self.classes.smallest - 2
+
+    @property
+    def groups_per_rank(self) -> int:
+        if self.is_shortened:
+            return self.files_per_rank * (self.classes.largest - 1)
+        return self.files_per_rank * self._groups_per_word
+
+    @property
+    def group_count(self) -> int:
+        return self.file_count * (self.classes.largest - 1 if self.is_shortened else self._groups_per_word)
+
+    @property
+    def group_mix(self) -> dict[tuple[int, int], int]:
+        return self.classes.shortened_group_mix() if self.is_shortened else super().group_mix
+
+    @property
+    def load(self) -> float:
+        if self.is_shortened:
+            return super().load
+        return max(self.classes.smallest, (self.ranks - self.replication) / (self.replication - 1)) / self.ranks
+
+    def files_of(self, rank: int) -> Ints:
+        classes = self.classes
+        words = classes.words_with(rank)
+        if self.is_shortened:
+            words = words[words.sum(axis=1) % classes.largest == 0]
+        # The sum settles a shortened file's first symbol, so its number leaves that out.
+        return np.sort(words @ classes.weights % self.file_count)
+
+    def holders(self, files: Ints) -> Ints:
+        classes = self.classes
+        words = classes.words(files)
+        if self.is_shortened:
+            words[:, 0] = -words[:, 1:].sum(axis=1) % classes.largest
+        return words + classes.first_ranks
+
+    def groups_of(self, rank: int) -> Groups:
+        """A member lacks the files that differ from the group's word at its position alone."""
+        classes = self.classes
+        words = classes.words_with(rank)
+        if cuts := self.cuts_of(rank):
+            # A member's first chunk is from the file of the next rank in its class, and so on round the class.
+            is_listed = cuts.begin == 0
+            steps, is_lacking = (np.tile(table, (len(words), 1)) for table in (is_listed.cumsum(axis=0), is_listed))
+            words = np.repeat(words, len(is_listed), axis=0)
+            symbols = (words + steps) % classes.sizes
+        else:
+            words = words[words.sum(axis=1) % classes.largest != 0]
+            symbols = (words - words.sum(axis=1, keepdims=True)) % classes.largest
+            is_lacking = symbols < classes.sizes
+        files = ((words @ classes.weights)[:, None] + (symbols - words) * classes.weights) % self.file_count
+        return Groups(words + classes.first_ranks, np.where(is_lacking, files, NONE))
+
+    def cuts_of(self, rank: int) -> Cuts | None:
+        if self.is_shortened:
+            return None
+        return Cuts.evenly((self.classes.sizes - 1).tolist(), self.classes.position_of(rank))

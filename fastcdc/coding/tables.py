@@ -7,7 +7,7 @@ import numpy as np
 
 from fastcdc._errors import UsageError
 from fastcdc._types import Ints
-from fastcdc.coding.schemes import NONE, Groups, Scheme, scattered
+from fastcdc.coding.interface import NONE, Groups, Scheme, scattered
 
 #: A cell whose rank maps the file. Every other cell holds the number of a group, from 0.
 MAPS = -1
