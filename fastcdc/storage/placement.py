@@ -9,6 +9,7 @@ from fastcdc._console import Console
 from fastcdc._types import Bytes, Ints, PathLike
 from fastcdc._units import format_size
 from fastcdc.coding.schemes import Scheme
+from fastcdc.kernels.fingerprints import Tally
 from fastcdc.net.network import Network, Request, Tag
 from fastcdc.storage.detection import Format
 from fastcdc.storage.manifest import PLACEMENT, Placement
@@ -60,6 +61,8 @@ class PlacementWriter:
             net, path, size=records * self._record_size, overwrite=overwrite, sync=sync, inputs=inputs
         )
         self._bounds = scheme.file_starts(np.arange(scheme.file_count + 1), records)
+        #: Whoever fills this rank's piece adds every record to it.
+        self.tally = Tally(self._bounds, self._record_size)
         self._writers = choose_writers(scheme, self.output.keepers)
         counts = np.diff(self._bounds)
 
@@ -80,6 +83,10 @@ class PlacementWriter:
         return (
             f"for {self._net.size} rank{'s' * (self._net.size > 1)}, {self._scheme}: {format_size(stored)} in {where}"
         )
+
+    def commit(self) -> None:
+        """Collective."""
+        self.output.commit()
 
     def _files_of(self, rank: int) -> Ints:
         return np.flatnonzero((self._writers == rank).any(axis=1))

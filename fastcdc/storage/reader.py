@@ -11,12 +11,16 @@ import numpy as np
 
 from fastcdc._types import Bytes, Ints
 from fastcdc.coding.schemes import Scheme
+from fastcdc.kernels.checking import normalised_keys
+from fastcdc.kernels.layout import TypedLayout
 from fastcdc.kernels.reading import CutReader, first_ragged_line, locate, read_extents_to
 from fastcdc.storage.detection import Format, ragged_lines
 from fastcdc.storage.listing import InputFile, naming
 
 # Further files are opened for each read, so that thousands of parts don't exhaust the descriptors.
 _KEPT_OPEN = 32
+# Typed keys are read into their places in blank records, this many bytes of them at a time.
+_BLANK_RECORDS = 4 << 20
 
 
 class Segments(NamedTuple):
@@ -56,17 +60,24 @@ class Dataset:
         segments: Segments,
         share: tuple[Ints, Ints],
         scheme: Scheme | None = None,
+        *,
+        bounds: Ints | None = None,
+        header_sizes: Sequence[int] | None = None,
     ) -> None:
+        """`header_sizes` has the bytes before the first record of each of `files`."""
         self.path = path
         self.format = form
         self.layout = form.layout
         self.records = records
-        #: For a placed directory, the scheme that it was placed for.
+        #: Unless every rank can read everything: a scheme in which each maps only what it can read.
         self.scheme = scheme
+        #: With a scheme, the first record of each of its files, and the end of the last.
+        self.bounds = bounds
         #: Starts and counts of ranges that this rank can read. Over all ranks they hold each record once.
         self.share = share
-        self._segments = segments
-        self._files = files
+        self.segments = segments
+        self.files = files
+        self._header_sizes = np.array(header_sizes or [0] * len(files), np.int64)
         # Each file's descriptor, or -1.
         self._kept = np.full(len(files), -1, np.int64)
         self._room = _KEPT_OPEN
@@ -81,14 +92,15 @@ class Dataset:
         if not out.flags.c_contiguous:
             raise ValueError("the buffer must be contiguous")
         width, out = self.layout.record_size, out.reshape(-1)
-        files, skips, sizes = self._segments.locate(starts, counts)
-        reader = CutReader(self._kept, files, skips, sizes, width, out)
+        files, skips, sizes = self.segments.locate(starts, counts)
+        offsets, lengths = self._header_sizes[files] + skips * width, sizes * width
+        reader = CutReader(self._kept, files, offsets, lengths, 1, out)
         edges = sizes.cumsum().searchsorted(np.cumsum(counts)[step - 1 : -1 : step], side="right").tolist()
         for first, end in itertools.pairwise([0, *edges, len(sizes)]):
             cuts = slice(first, end)
             # The slow way opens files and names what is wrong, but its Python costs as much as copying a megabyte.
             if not reader.read(first, end):
-                self._fetch(files[cuts], skips[cuts] * width, sizes[cuts] * width, out, samples=False)
+                self._fetch(files[cuts], offsets[cuts], lengths[cuts], out, samples=False)
             if self.format.line_ending is not None:
                 self._check_lines(files[cuts], skips[cuts], sizes[cuts], out, self.format.line_ending)
             yield
@@ -100,18 +112,34 @@ class Dataset:
         if line is not None:
             ends = np.cumsum(sizes)
             cut = np.searchsorted(ends, line, side="right")
-            raise ragged_lines(self._files[files[cut]], int(skips[cut] + sizes[cut] - ends[cut]) + line, width)
+            raise ragged_lines(self.files[files[cut]], int(skips[cut] + sizes[cut] - ends[cut]) + line, width)
 
     def read_keys(self, positions: Ints) -> Bytes:
-        """The keys of these records, a row each."""
+        """The normalised keys of these records, a row each."""
         layout = self.layout
+        (start, size), width = layout.key_span, layout.record_size
         keys = np.empty((len(positions), layout.key_size), np.uint8)
-        files, skips, ones = self._segments.locate(positions, np.ones(len(positions), np.int64))
-        self._fetch(files, skips * layout.record_size + layout.key_offset, ones * layout.key_size, keys, samples=True)
+        if not isinstance(layout, TypedLayout):
+            self._read_spans(positions, keys)
+            return keys
+        step = max(_BLANK_RECORDS // width, 1)
+        for first in range(0, len(positions), step):
+            chosen = positions[first : first + step]
+            spans, records = np.empty((len(chosen), size), np.uint8), np.zeros((len(chosen), width), np.uint8)
+            self._read_spans(chosen, spans)
+            records[:, start : start + size] = spans
+            keys[first : first + step] = normalised_keys(records.reshape(-1), layout)
         return keys
 
+    def _read_spans(self, positions: Ints, out: Bytes) -> None:
+        """The stretch of each of these records that holds its key."""
+        start, size = self.layout.key_span
+        files, skips, ones = self.segments.locate(positions, np.ones(len(positions), np.int64))
+        offsets = self._header_sizes[files] + skips * self.layout.record_size + start
+        self._fetch(files, offsets, ones * size, out, samples=True)
+
     def check_unchanged(self) -> None:
-        for file in self._files:
+        for file in self.files:
             file.check_unchanged()
 
     def close(self) -> None:
@@ -129,7 +157,7 @@ class Dataset:
             groups = np.split(order, np.flatnonzero(np.diff(files[order])) + 1)
         for chosen in groups:
             index = int(files[chosen][0])
-            file = self._files[index]
+            file = self.files[index]
             with naming(file.path), self._opened(index) as descriptor:
                 got = read_extents_to(descriptor, offsets[chosen], sizes[chosen], places[chosen], out, samples)
             if got < sizes[chosen].sum():
@@ -140,8 +168,8 @@ class Dataset:
         with self._lock:
             descriptor = int(self._kept[index])
             if descriptor < 0:
-                self._files[index].check_unchanged()
-                descriptor = self._files[index].open()
+                self.files[index].check_unchanged()
+                descriptor = self.files[index].open()
                 if self._room:
                     self._kept[index], self._room = descriptor, self._room - 1
             kept = self._kept[index] >= 0

@@ -4,7 +4,7 @@ import os
 import threading
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,9 @@ from fastcdc._console import Console
 from fastcdc._errors import UsageError
 from fastcdc._types import PathLike
 from fastcdc._units import format_size, parse_records, whole_number
-from fastcdc.coding.choice import choose_scheme
+from fastcdc.coding.choice import SchemeOptions
 from fastcdc.engine.workers import Workers
+from fastcdc.kernels.fingerprints import Tally
 from fastcdc.kernels.generating import FORMATS, RECORD_SIZE, fill_records
 from fastcdc.kernels.layout import Layout
 from fastcdc.net.agreement import check_same
@@ -24,6 +25,9 @@ from fastcdc.storage.detection import Format
 from fastcdc.storage.output import Output, prepare_output
 from fastcdc.storage.part import Part
 from fastcdc.storage.placement import PlacementWriter, piece_name
+
+if TYPE_CHECKING:
+    from fastcdc.coding.scheme_files import TableSource
 
 MAX_PARTS = 100_000
 # By default parts hold at most this many records, until there would be more than _MANY_PARTS.
@@ -61,6 +65,7 @@ def generate(
     coded: bool = False,
     scheme: str | None = None,
     replication: int | None = None,
+    scheme_file: "TableSource | None" = None,
     overwrite: bool = False,
     sync: bool = True,
     threads: int | None = None,
@@ -69,8 +74,8 @@ def generate(
 ) -> int:
     """Write the records that Hadoop's TeraGen or gensort would, and return how many.
 
-    `size` counts records, or bytes if it has a unit ("12G"). With `coded`, `scheme` or `replication`,
-    `output` becomes a placed directory, as from `place_dataset`.
+    `size` counts records, or bytes if it has a unit ("12G"). With `coded`, `scheme`, `replication` or
+    `scheme_file`, `output` becomes a placed directory, as from `place_dataset`.
     """
     began = time.perf_counter()
     with job(comm) as net:
@@ -78,14 +83,17 @@ def generate(
         net.cleanup.callback(console.clear)
         records = parse_records(size)
         start, parts = whole_number("--start", start), None if parts is None else whole_number("--parts", parts)
-        placed = coded or scheme is not None or replication is not None
+        scheme_options = SchemeOptions(coded, scheme, replication, scheme_file)
+        placed = scheme_options.is_given
         _check_arguments(records, format, start, parts, single_file, placed)
-        check_same(net, records=(records, start, format, skew), files=(parts, single_file, coded, scheme, replication))
-        threads = survey(net).threads(threads)
+        check_same(net, records=(records, start, format, skew), files=(parts, single_file, scheme_options))
+        host = survey(net)
+        threads = host.threads(threads)
         what = f"{records:,} {'skewed ' * skew}{format} records ({format_size(records * RECORD_SIZE)})"
-        console.say(f"Generating {what} in {os.fspath(output)}.")
+        console.say(f"Generating {what} in {os.fspath(output)}, with {host.ranks_on_hosts()}.")
+        writer = None
         if placed:
-            chosen, note = choose_scheme(net.size, coded=coded, scheme=scheme, replication=replication)
+            chosen, note = scheme_options.choose(net.size)
             writer = PlacementWriter(net, output, chosen, records, Format(Layout()), overwrite=overwrite, sync=sync)
             console.say(f"{note} Placing them {writer}.".lstrip())
             target, files = writer.output, [_File(piece_name(net.rank), 0, writer.runs)]
@@ -101,8 +109,8 @@ def generate(
             )
             default_parts = min(max(-(-records // _PART_RECORDS), 1), _MANY_PARTS)
             files = _own_parts(net, records, net.size if single_file else parts or default_parts)
-        _write(net, console, target, files, threads, start, format, skew)
-        target.commit()
+        _write(net, console, target, files, threads, start, format, skew, writer.tally if writer else None)
+        (writer or target).commit()
         console.say(f"Done in {time.perf_counter() - began:.2f} s.")
     return records
 
@@ -136,7 +144,9 @@ def _write(
     start: int,
     format: str,
     skew: bool,
+    tally: Tally | None,
 ) -> None:
+    """A placement's `tally` is shown every record that is written."""
     total = sum(file.records for file in files)
     # Writers of one file wait for each other, so threads share a file only when there are too few.
     longest = max(total, 1) if len(files) >= threads else 16 * _BLOCK
@@ -164,6 +174,8 @@ def _write(
             window = part.window(offset, min(length, _WINDOW * RECORD_SIZE))
             block = buffers[lane][:length] if window is None else window
             fill_records(block, start + first + at, format, skew)
+            if tally:
+                tally.add(first + at, block)
             if window is None:
                 part.write(offset, block)
             else:
