@@ -149,8 +149,8 @@ class Output:
         """Collective. Sync everything, then give the output its name, in place of any earlier one."""
         net = self._net
         for name, part in self._parts:
-            if part.written < part.size and not self._single_file:
-                raise RuntimeError(f"only {part.written} of the {part.size} bytes of {name} were written")
+            if part.written < part.size:
+                raise RuntimeError(f"only {part.written} of the {part.size} bytes of {name or self.path} were written")
             part.finish()
             net.progress()
         if self._shared_file:

@@ -8,7 +8,7 @@ import numpy as np
 from fastcdc._console import Console
 from fastcdc._types import Bytes, Ints, PathLike
 from fastcdc._units import format_size
-from fastcdc.coding.schemes import Scheme
+from fastcdc.coding.schemes import NONE, Scheme, scattered
 from fastcdc.kernels.fingerprints import Tally
 from fastcdc.net.network import Network, Request, Tag
 from fastcdc.storage.detection import Format
@@ -29,9 +29,10 @@ def choose_writers(scheme: Scheme, keepers: list[int]) -> Ints:
     """For each file, one of its holders from each directory, ascending and padded with `scheme.ranks`."""
     files = np.arange(scheme.file_count)
     # Holders that share a directory take turns, by a hash, since the file number repeats in step with the design.
-    turns = ((files * 2654435761 >> 16)[:, None] + np.arange(scheme.replication)) % scheme.replication
+    turns = (scattered(files)[:, None] + np.arange(scheme.replication)) % scheme.replication
     holders = np.take_along_axis(scheme.holders(files), turns, axis=1)
-    directories = np.array(keepers)[holders]
+    holders[holders == NONE] = scheme.ranks
+    directories = np.array([*keepers, scheme.ranks])[holders]
     order = np.argsort(directories, axis=1, kind="stable")
     is_first = np.diff(np.take_along_axis(directories, order, axis=1), axis=1, prepend=-1) != 0
     return np.sort(np.where(is_first, np.take_along_axis(holders, order, axis=1), scheme.ranks), axis=1)

@@ -99,6 +99,8 @@ class SharedFile:
         """Collective, once every stretch is written."""
         stretches = sorted(itertools.chain.from_iterable(self._net.allgather(self._stretches)))
         offsets = [stretch.offset for stretch in stretches]
+        if offsets != [0, *(stretch.offset + stretch.size for stretch in stretches)][:-1]:
+            raise RuntimeError(f"the ranks' stretches of {self._shown_as} overlap or leave a gap")
         deliveries = [
             (stretches[bisect.bisect_right(offsets, stretch.offset - stretch.offset % self._block) - 1].rank, stretch)
             for stretch in stretches

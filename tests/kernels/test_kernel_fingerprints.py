@@ -1,5 +1,6 @@
 """The checksum that placements store, against its definition in docs/data.md."""
 
+import itertools
 import random
 
 import numpy as np
@@ -31,11 +32,11 @@ def test_ranges_in_any_order_add_up_to_each_files_checksum(unit):
     data = rng.randbytes(count * unit)
     bounds = [0, 0, *sorted(rng.choices(range(count), k=3)), count, count]
     cuts = [0, *sorted(rng.choices(range(count), k=9)), count]
-    ranges = rng.sample(list(zip(cuts, cuts[1:], strict=False)), 10)
+    ranges = rng.sample(list(itertools.pairwise(cuts)), 10)
     starts, ends = np.array(ranges).T.copy()
     tally = Tally(np.array(bounds), unit)
     tally.add_ranges(starts, ends - starts, np.frombuffer(b"".join(data[a * unit : b * unit] for a, b in ranges), "u1"))
-    files = zip(bounds, bounds[1:], strict=False)
+    files = itertools.pairwise(bounds)
     assert tally.checksums.tolist() == [by_definition(data[a * unit : b * unit], a * unit) for a, b in files]
     assert tally.units.tolist() == np.diff(bounds).tolist()
 

@@ -108,3 +108,14 @@ def test_slivers_that_are_not_the_whole_file(hosts, slivers):
 def test_a_block_holds_the_largest_folio(monkeypatch, page, block):
     monkeypatch.setattr(shared_file.mmap, "PAGESIZE", page)
     assert shared_file.largest_cached_page() == block
+
+
+def test_ranks_cannot_claim_the_same_stretch(hosts):
+    def work(comm):
+        with job(comm) as net:
+            output = prepare_output(net, "out", size=4, single_file=True)
+            output.open_part("", 0, 4).write(0, b"abcd")
+            output.commit()
+
+    assert all("overlap" in str(error) for error in on_threads(2, work, errors=True))
+    assert os.listdir() == []
