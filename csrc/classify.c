@@ -20,11 +20,13 @@ struct splitters {
     size_t count;
     size_t skip;     /* leading key bytes that all splitters share; words start after them */
     uint64_t *words; /* padded with the largest word, so that searches need no bounds */
+    int64_t *padded_positions; /* beside `words` */
     uint64_t lowest;
     int shift;
     size_t last_cell;
     uint16_t *table;   /* for each cell, the splitters in earlier cells */
     size_t first_step; /* of a binary search that spans the fullest cell */
+    int ties_are_common; /* judged by whether any two splitters have the same word */
 };
 
 ALWAYS_INLINE size_t cell_of(const splitters *self, uint64_t word) {
@@ -42,7 +44,8 @@ splitters *splitters_new(record_layout layout, const uint8_t *keys, const int64_
     self->last_cell = ((size_t)1 << bits) - 1;
     self->words = malloc(padded * sizeof *self->words);
     self->table = malloc((self->last_cell + 2) * sizeof *self->table);
-    if (!self->words || !self->table) {
+    self->padded_positions = malloc(padded * sizeof *self->padded_positions);
+    if (!self->words || !self->table || !self->padded_positions) {
         splitters_free(self);
         return NULL;
     }
@@ -52,8 +55,11 @@ splitters *splitters_new(record_layout layout, const uint8_t *keys, const int64_
         /* Skipping costs a comparison per record: not worth it while the word has bytes to spare. */
         if (self->skip < 4 && key_word(keys, key_size) >> 32 != key_word(last, key_size) >> 32) self->skip = 0;
     }
-    for (size_t i = 0; i < padded; i++)
+    for (size_t i = 0; i < padded; i++) {
         self->words[i] = i < count ? key_word(keys + i * key_size + self->skip, key_size - self->skip) : UINT64_MAX;
+        self->padded_positions[i] = i < count ? positions[i] : INT64_MAX;
+    }
+    for (size_t i = 1; i < count; i++) self->ties_are_common |= self->words[i] == self->words[i - 1];
     /* The table starts a cell below the splitters and ends one above them, to settle the keys outside. */
     uint64_t lowest = count ? self->words[0] : 0, range = count ? self->words[count - 1] - lowest : 0;
     while (range >> self->shift > self->last_cell - 3) self->shift++;
@@ -73,6 +79,7 @@ splitters *splitters_new(record_layout layout, const uint8_t *keys, const int64_
 void splitters_free(splitters *self) {
     if (!self) return;
     free(self->words);
+    free(self->padded_positions);
     free(self->table);
     free(self);
 }
@@ -137,6 +144,18 @@ ALWAYS_INLINE void classify_block(const splitters *self, const uint8_t *keys, si
     for (size_t k = 0; k < open; k++) {
         open_word[k] = key_word(keys + open_record[k] * stride + local.skip, word_size);
         open_bucket[k] = buckets[open_record[k]];
+    }
+    if (local.layout.key_size - local.skip <= 8 && local.ties_are_common) {
+        /* Equal words are equal keys, so the same search can break ties too. */
+        for (size_t step = local.first_step; step; step /= 2)
+            for (size_t k = 0; k < open; k++) {
+                size_t probe = open_bucket[k] + step - 1;
+                int is_later = position + open_record[k] >= local.padded_positions[probe];
+                int reached = (open_word[k] > words[probe]) | ((open_word[k] == words[probe]) & is_later);
+                open_bucket[k] += (uint32_t)step & -(uint32_t)reached;
+            }
+        for (size_t k = 0; k < open; k++) buckets[open_record[k]] = (uint16_t)open_bucket[k];
+        return;
     }
     for (size_t step = local.first_step; step; step /= 2)
         for (size_t k = 0; k < open; k++)
