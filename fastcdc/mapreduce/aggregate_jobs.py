@@ -26,10 +26,13 @@ from fastcdc.mapreduce.serialization import (
 )
 from fastcdc.mapreduce.user_functions import (
     MAKE_REPEATABLE,
+    Gather,
     JobResult,
+    blaming,
     brief,
     check_functions,
-    guarded,
+    check_gather,
+    collect,
     outline,
     paths_among,
 )
@@ -62,7 +65,7 @@ def aggregate_jobs(
     schedule: str = "parallel",
     rate: float | str | None = None,
     interface: str | None = None,
-    gather: bool = True,
+    gather: Gather = True,
     threads: int | None = 1,
     report: PathLike | None = None,
     comm: object = None,
@@ -73,13 +76,14 @@ def aggregate_jobs(
     `map(job, file)` returns values as in `map_reduce`. `aggregate` is "sum", "min", "max", or an associative
     and commutative function of two values. Each job's files are split into `k` batches; `k` divides the ranks.
 
-    The result's `values[job][function]` is the aggregate over the job's files: all on rank 0, or without
-    `gather` each on the rank that reduced it.
+    The result's `values[job][function]` is the aggregate over the job's files: all on rank 0, with
+    `gather="all"` on every rank, and with `gather=False` each on the rank that reduced it.
     """
     with open_context(comm, threads, quiet) as context:
         net = context.net
         options = TransportOptions(transport=transport, schedule=schedule, rate=rate, interface=interface)
         check_functions(functions)
+        gather = check_gather(gather)
         outline("jobs", jobs)
         listing = fingerprint(b"%d" % outline(f"jobs[{job}]", jobs[job]) for job in range(len(jobs)))
         named = aggregate if isinstance(aggregate, str) else None
@@ -91,7 +95,7 @@ def aggregate_jobs(
         shares = [run.run()]
         if gather:
             with context.meter.phase("write"):
-                everyone = net.gather({job: work.pack(share) for job, share in shares[0].items()})
+                everyone = collect(net, {job: work.pack(share) for job, share in shares[0].items()}, gather)
                 shares = [{job: work.unpack(share) for job, share in packed.items()} for packed in everyone]
         values = [
             dict(sorted((q, as_numpy(value)) for share in shares for q, value in share.get(job, {}).items()))
@@ -156,11 +160,8 @@ class _UsersJobs(Workload[_ByFunction], Generic[File]):
         return f"and aggregating jobs[{job}][{files.start}:{files.stop}]"
 
     def _map_file(self, job: int, file: int) -> list[tuple[int, bytes]]:
-        return guarded(
-            self._net.rank,
-            lambda: f"map of {self._file_name(job, file)}",
-            lambda: pack_outputs(self._map(job, self._files[job][file]), self._functions),
-        )
+        with blaming(self._net.rank, lambda: f"map of {self._file_name(job, file)}"):
+            return list(pack_outputs(self._map(job, self._files[job][file]), self._functions))
 
     def map(self, job: int, batch: int, batches: int, teams: Sequence[range], note: NoteFile) -> dict[int, _ByFunction]:
         totals: dict[int, _ByFunction] = {reducer: {} for team in teams for reducer in team}
@@ -174,11 +175,8 @@ class _UsersJobs(Workload[_ByFunction], Generic[File]):
 
     def _combine_two(self, job: int, function: int, first: Value, second: Value) -> Value:
         # Packed and unpacked: that checks the value, and copies it out of any buffer that the function reuses.
-        return guarded(
-            self._net.rank,
-            lambda: f"aggregate of function {function} of job {job}",
-            lambda: unpack_value(pack_value(self._aggregate(first, second))),
-        )
+        with blaming(self._net.rank, lambda: f"aggregate of function {function} of job {job}"):
+            return unpack_value(pack_value(self._aggregate(first, second)))
 
     def combine(self, job: int, first: _ByFunction, second: _ByFunction) -> _ByFunction:
         for function, value in second.items():

@@ -12,7 +12,7 @@ from fastcdc.coding.schemes import Groups, Uncoded
 from fastcdc.engine.context import Context
 from fastcdc.mapreduce.intermediate import Mapped
 from fastcdc.mapreduce.replicas import Replicas
-from fastcdc.mapreduce.serialization import HEADER_SIZE, Blob
+from fastcdc.mapreduce.serialization import HEADER, Blob
 from fastcdc.net.agreement import check_same
 from fastcdc.reports.report import Report, build_report
 from fastcdc.transports.interface import TransportOptions
@@ -98,7 +98,7 @@ class Aggregation(Generic[V]):
             for packed in arrived.pop(job):
                 self._fold(job, self._values, job, work.unpack(packed))
             if job in self._values:
-                sizes.append(HEADER_SIZE + len(work.pack(self._values[job])))
+                sizes.append(HEADER.size + len(work.pack(self._values[job])))
 
         with context.meter.phase("reduce"):
             context.workers.each(reduce, range(work.jobs), context.net)

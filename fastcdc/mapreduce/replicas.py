@@ -36,8 +36,7 @@ class Replicas(Generic[Key]):
     def check(self, net: Network, name: Callable[[Key], str], remedy: str) -> None:
         """Collective. Raises if the holders of any key disagree."""
         # A key's weights add up to 0, so one number from each rank shows whether all is well.
-        balance = sum(net.gather(sum(weight * mark for weight, mark in self._notes.values())))
-        if not net.broadcast(balance):
+        if not net.allreduce(sum(weight * mark for weight, mark in self._notes.values())):
             return
         versions: dict[Key, dict[int, int]] = defaultdict(dict)
         for rank, notes in enumerate(net.gather(self._notes)):
@@ -48,6 +47,6 @@ class Replicas(Generic[Key]):
             first, second, *_ = versions[key].values()
             raise FastcdcError(
                 f"mapping {name(key)} gave different bytes on ranks {first} and {second}, "
-                f"and replicas must agree. {remedy}, or run uncoded"
+                f"and replicas must agree. {remedy}"
             )
         net.barrier()  # until rank 0's error arrives

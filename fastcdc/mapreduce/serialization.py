@@ -17,9 +17,8 @@ Blob: TypeAlias = bytes | memoryview
 #: What a map function returns: a value for each reduce function, in order or by number.
 Outputs: TypeAlias = Iterable[Value] | Mapping[int, Value]
 
-# A record's label and the length of what follows.
-_HEADER = struct.Struct("<IQ")
-HEADER_SIZE = _HEADER.size
+#: A record's label and the length of what follows.
+HEADER = struct.Struct("<IQ")
 MAX_LABELS = 1 << 32
 # The length of a value's description: its dtype and shape, or nothing for plain bytes.
 _DESCRIPTION = struct.Struct("<I")
@@ -31,14 +30,14 @@ class BadValueError(FastcdcError):
 
 
 def join_records(records: Iterable[tuple[int, Blob]]) -> bytes:
-    return b"".join(part for label, blob in records for part in (_HEADER.pack(label, len(blob)), blob))
+    return b"".join(part for label, blob in records for part in (HEADER.pack(label, len(blob)), blob))
 
 
 def split_records(joined: Blob) -> Iterator[tuple[int, memoryview]]:
     view, at = memoryview(joined), 0
     while at < len(view):
-        label, size = _HEADER.unpack_from(view, at)
-        at += HEADER_SIZE + size
+        label, size = HEADER.unpack_from(view, at)
+        at += HEADER.size + size
         yield label, view[at - size : at]
 
 
@@ -125,7 +124,7 @@ def _pack_output(value: object) -> bytes:
     return pack_value(value)
 
 
-def pack_outputs(outputs: object, functions: int) -> list[tuple[int, bytes]]:
+def pack_outputs(outputs: object, functions: int) -> Iterator[tuple[int, bytes]]:
     """What a map function returned, as each reduce function that has a value and that value, ascending."""
     pairs: Iterable[tuple[Any, object]]
     if isinstance(outputs, Mapping):
@@ -143,8 +142,11 @@ def pack_outputs(outputs: object, functions: int) -> list[tuple[int, bytes]]:
                 "reduce functions, or a dict of them by number"
             )
         pairs = enumerate(outputs)  # type: ignore[arg-type]
+    count = 0
     # Packed one by one: a generator may fill one buffer again for each value.
-    packed = [(function, None if value is None else _pack_output(value)) for function, value in pairs]
-    if not isinstance(outputs, Mapping) and len(packed) != functions:
-        raise BadValueError(f"it returned {len(packed)} values for {functions} reduce functions; return one for each")
-    return [(function, value) for function, value in packed if value is not None]
+    for function, value in pairs:
+        count += 1
+        if value is not None:
+            yield function, _pack_output(value)
+    if not isinstance(outputs, Mapping) and count != functions:
+        raise BadValueError(f"it returned {count} values for {functions} reduce functions; return one for each")

@@ -1,10 +1,11 @@
 """Calling users' functions, and what a job hands back."""
 
+import contextlib
 import os
 import reprlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -12,11 +13,19 @@ from fastcdc._errors import FastcdcError, UsageError
 from fastcdc._types import PathLike
 from fastcdc.mapreduce.replicas import fingerprint
 from fastcdc.mapreduce.serialization import MAX_LABELS, BadValueError
+from fastcdc.net.network import Network
 from fastcdc.reports.report import Report
 
 T = TypeVar("T")
 
-MAKE_REPEATABLE = "Make the map repeatable (sort sets, seed random numbers from the input, give BLAS one thread)"
+#: Who gets a job's results: rank 0 (True), every rank ("all"), or the rank that reduced each (False).
+Gather: TypeAlias = bool | Literal["all"]
+
+MAKE_REPEATABLE = (
+    "Either the map uses state that differs between ranks, such as an earlier job's result that only rank 0 got "
+    '(pass gather="all" to that job), or it is not repeatable (sort sets, seed random numbers from the input, '
+    "give BLAS one thread)"
+)
 
 _BRIEF = reprlib.Repr()
 _BRIEF.maxstring, _BRIEF.maxother = 200, 60
@@ -29,14 +38,37 @@ class JobResult(Generic[T]):
     report: Report
 
 
-def guarded(rank: int, what: Callable[[], str], call: Callable[[], T]) -> T:
-    """An exception in `call` becomes an error that says `what` was running, with that exception as its cause."""
+class UsersFunctionError(FastcdcError):
+    """Already says which call failed."""
+
+
+def blamed(rank: int, what: str, error: BaseException) -> FastcdcError:
+    """The error to raise when the call of a user's function, `what`, has failed."""
+    if isinstance(error, BadValueError):
+        return UsersFunctionError(f"{what} on rank {rank}: {error}")
+    return UsersFunctionError(f"{what} on rank {rank} raised {type(error).__name__}: {error}")
+
+
+@contextlib.contextmanager
+def blaming(rank: int, what: Callable[[], str]) -> Iterator[None]:
+    """An exception in the block becomes an error that says `what` was running, with that exception as its cause."""
     try:
-        return call()
-    except BadValueError as error:
-        raise FastcdcError(f"{what()} on rank {rank}: {error}") from None
+        yield
+    except UsersFunctionError:
+        raise
     except (Exception, SystemExit) as error:
-        raise FastcdcError(f"{what()} on rank {rank} raised {type(error).__name__}: {error}") from error
+        raise blamed(rank, what(), error) from None if isinstance(error, BadValueError) else error
+
+
+def check_gather(gather: object) -> Gather:
+    if isinstance(gather, str) and gather != "all":
+        raise UsageError(f'gather must be True (to rank 0), "all" (to every rank) or False, not {gather!r}')
+    return "all" if isinstance(gather, str) else bool(gather)
+
+
+def collect(net: Network, part: T, gather: Gather) -> list[T]:
+    """Collective. The parts that this rank gets of a result of which each rank has one."""
+    return net.allgather(part) if gather == "all" else net.gather(part) if gather else [part]
 
 
 def brief(item: object) -> str:
