@@ -57,6 +57,7 @@ class _Ending:
     def run(self) -> Failure | None:
         net = self._net
         net.cancel_receives()
+        net.discard_objects()
         if self._own and not self._own.follows_alarm and net.rank:
             net.send(0, Tag.ALARM, b"!")
         while True:

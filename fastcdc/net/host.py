@@ -26,6 +26,8 @@ class Host:
     hosts: int = 1
     #: The host name of each of the job's ranks.
     names: tuple[str, ...] = ()
+    #: Above 1 if the ranks of this machine outnumber their cores.
+    ranks_per_core: float = 1.0
 
     def threads(self, wanted: int | None) -> int:
         if wanted is None:
@@ -64,31 +66,27 @@ def _own_place() -> _Place:
     return _Place(_kernel_identity(), socket.gethostname(), usable_cores(), own_limit(), shared_limits())
 
 
-def _share_out(places: list[_Place]) -> list[tuple[int, int]]:
-    """For each rank, the number of ranks on its machine and its number of threads."""
+def _share_out(places: list[_Place]) -> list[Host]:
+    """Each rank's host. The names are one object in all of them, so a message holds them once."""
+    names = tuple(place.name for place in places)
+    hosts = len(set(names))
     ranks = Counter(place.kernel for place in places)
     sharers = Counter((place.kernel, limit) for place in places for limit in place.shared_limits)
     cores: dict[str, set[int]] = defaultdict(set)
     for place in places:
         cores[place.kernel] |= place.cores
 
-    def threads(place: _Place) -> int:
+    def host(place: _Place) -> Host:
+        ranks_here, cores_here = ranks[place.kernel], len(cores[place.kernel])
         shares = [most // sharers[place.kernel, limit] for limit, most in place.shared_limits.items()]
-        return max(1, min(place.own_limit, len(cores[place.kernel]) // ranks[place.kernel], *shares))
+        threads = max(1, min(place.own_limit, cores_here // ranks_here, *shares))
+        return Host(ranks_here, threads, hosts == 1, hosts, names, ranks_here / cores_here)
 
-    return [(ranks[place.kernel], threads(place)) for place in places]
-
-
-def lone_host() -> Host:
-    """For work that this process does by itself."""
-    place = _own_place()
-    return Host(*_share_out([place])[0], alone=True, names=(place.name,))
+    return list(map(host, places))
 
 
 def survey(net: Network) -> Host:
     """Collective."""
-    places = net.gather(_own_place())
-    # The names are one object in all the items, so a message holds them once.
-    names = tuple(place.name for place in places)
-    hosts = len(set(names))
-    return net.scatter([Host(ranks, threads, hosts == 1, hosts, names) for ranks, threads in _share_out(places)])
+    host = net.scatter(_share_out(net.gather(_own_place())))
+    net.ranks_per_core = host.ranks_per_core
+    return host

@@ -11,6 +11,7 @@ import operator
 import pickle
 import time
 from abc import ABC, abstractmethod
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -71,12 +72,16 @@ class Backoff:
 
     SHORTEST = 20e-6
     LONGEST = 4e-3
+    #: A rank that wakes to poll finds cold caches. Waking this often, all ranks of a core take about a quarter of it.
+    LONGEST_PER_RANK = 125e-6
 
-    def __init__(self) -> None:
+    def __init__(self, ranks_per_core: float = 1.0) -> None:
+        self._shortest = self.SHORTEST * max(ranks_per_core, 1)
+        self.longest = max(self.LONGEST, self.LONGEST_PER_RANK * ranks_per_core)
         self._pause = 0.0
 
     def next_pause(self, busy: bool) -> float:
-        self._pause = 0.0 if busy else min(max(self._pause * 1.5, self.SHORTEST), self.LONGEST)
+        self._pause = 0.0 if busy else min(max(self._pause * 1.5, self._shortest), self.longest)
         return self._pause
 
 
@@ -86,6 +91,8 @@ class Network(ABC):
         self.size = size
         self.parent = tree.parent(rank, size)
         self.subtrees = tree.subtrees(rank, size)
+        #: On this rank's machine; `survey` sets it.
+        self.ranks_per_core = 1.0
         self.bytes_sent = 0
         #: Messages sent less messages received, while no receive is open. Summed over all ranks, those on their way.
         self.undelivered = 0
@@ -95,6 +102,8 @@ class Network(ABC):
         self.waiting: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
         #: Ends early when another rank fails; `job` sets it.
         self.alarm = Request()
+        #: Pieces of objects that came before they were asked for, by sender.
+        self._early: dict[int, deque[bytearray]] = defaultdict(deque)
 
     @abstractmethod
     def send(self, peer: int, tag: int, data: Payload, *, synchronous: bool = False) -> Request:
@@ -135,16 +144,20 @@ class Network(ABC):
         return busy
 
     def backoff(self) -> Backoff:
-        return Backoff()
+        return Backoff(self.ranks_per_core)
 
     def wait_for(self, result: Callable[[], T | None]) -> T:
         """Keep messages moving until `result` returns something true."""
+        if value := result():
+            return value
         backoff = self.backoff()
         with self.waiting:
-            while not (value := result()):
-                if pause := backoff.next_pause(self.progress()):
+            while True:
+                busy = self.progress()
+                if value := result():
+                    return value
+                if pause := backoff.next_pause(busy):
                     time.sleep(pause)
-        return value
 
     def wait(self, requests: Iterable[Request]) -> None:
         pending = list(requests)
@@ -156,16 +169,27 @@ class Network(ABC):
 
         self.wait_for(all_done)
 
+    def discard_objects(self) -> None:
+        """Forget those that a failed job never asked for."""
+        self._early.clear()
+
     def _send_pickle(self, peer: int, pickled: bytes | bytearray) -> list[Request]:
         data = memoryview(pickled)
         # A piece shorter than MAX_MESSAGE, empty if need be, is the last.
         starts = range(0, len(data) + 1, MAX_MESSAGE)
         return [self.send(peer, Tag.OBJECT, data[start : start + MAX_MESSAGE]) for start in starts]
 
+    def _next_piece(self, peer: int) -> list[bytearray]:
+        """At most one. MPI fetches a few messages per call, so stopping at another peer's would cost a pause."""
+        early = self._early[peer]
+        while not early and (message := self.take(None, Tag.OBJECT)):
+            self._early[message[0]].append(message[2])
+        return [early.popleft()] if early else []
+
     def _receive_pickle(self, peer: int) -> bytes | bytearray:
         pieces: list[bytearray] = []
         while not pieces or len(pieces[-1]) == MAX_MESSAGE:
-            pieces.append(self.wait_for(lambda: self.take(peer, Tag.OBJECT))[2])
+            pieces += self.wait_for(lambda: self._next_piece(peer))
         return pieces[0] if len(pieces) == 1 else b"".join(pieces)
 
     def send_object(self, peer: int, value: object) -> list[Request]:
