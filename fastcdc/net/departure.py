@@ -11,7 +11,7 @@ import sys
 import time
 from typing import Any
 
-from fastcdc.net.launcher import announce_abort
+from fastcdc.net.last_words import announce_abort
 from fastcdc.net.network import Backoff
 
 #: Seconds for the other ranks to leave too. They do after a job has failed, since all raise its error.

@@ -15,7 +15,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from fastcdc._errors import FastcdcError
-from fastcdc.net.launcher import announce_abort
+from fastcdc.net.last_words import announce_abort
 from fastcdc.net.network import MessageTooLong, Network, Request, Tag
 
 #: Seconds that a failed rank waits for the others to stop before it has MPI end them.

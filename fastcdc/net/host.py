@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from fastcdc._errors import UsageError
 from fastcdc._units import whole_number
-from fastcdc.net.limits import own_limit, shared_limits
-from fastcdc.net.limits import usable_cores as usable_cores
+from fastcdc.net.limits import own_limit, shared_limits, usable_cores
 from fastcdc.net.network import Network
 
 MAX_THREADS = 1024

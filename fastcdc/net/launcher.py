@@ -10,6 +10,7 @@ from typing import Any
 
 from fastcdc._errors import FastcdcError
 from fastcdc.net import ancestors
+from fastcdc.net.last_words import print_last_words
 
 # PMI_ID stands for PMI_RANK under MPICH's `mpiexec -pmi-port`.
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMI_ID", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "PALS_RANKID")
@@ -22,8 +23,7 @@ _LAUNCH_VARIABLES = (
     *("MPI_LOCALRANKID", "PMI_FD", "PMI_PORT", "PMIX_NAMESPACE", "SLURM_PROCID", "SLURM_STEP_ID"),
 )
 
-#: A launcher that is told to abort drops the output that it hasn't passed on yet.
-_FORWARDING_SECONDS = 0.3
+#: Seconds that rank 0 has to end a job that MPI never joined, before another rank does.
 _HEAD_START = 3.0
 
 
@@ -110,15 +110,6 @@ def _foreign(symptom: str, size: int | None) -> FastcdcError:
     )
 
 
-def announce_abort(message: str) -> None:
-    """Print an error, and give the launcher time to pass it on."""
-    with contextlib.suppress(OSError, AttributeError, ValueError):
-        sys.stdout.flush()
-    with contextlib.suppress(OSError):
-        print(f"fastcdc: error: {message}", file=sys.stderr, flush=True)
-    time.sleep(_FORWARDING_SECONDS)
-
-
 def complain_without_mpi(message: str, status: int) -> None:
     """Print an error and have the launcher end all ranks.
 
@@ -129,8 +120,7 @@ def complain_without_mpi(message: str, status: int) -> None:
     if rank:
         time.sleep(_HEAD_START * (1 if is_first_on_host else 2))
     if is_first_on_host:
-        print(message, file=sys.stderr, flush=True)
-        time.sleep(_FORWARDING_SECONDS)
+        print_last_words(message)
     # MPICH's launcher would let ranks that did start MPI wait for this one for ever.
     with contextlib.suppress(OSError):
         if (descriptor := _launcher_socket()) is not None:

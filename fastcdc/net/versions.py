@@ -10,7 +10,7 @@ import time
 
 import fastcdc
 from fastcdc._errors import FastcdcError
-from fastcdc.net.launcher import announce_abort
+from fastcdc.net.last_words import announce_abort
 from fastcdc.net.network import Network, Tag
 
 _REMEDY = "install the same version on every host"
