@@ -1,0 +1,57 @@
+/* Finding where rows end. A row is a line or, in CSV, several lines if a quoted field holds line breaks. */
+#ifndef FASTCDC_TEXT_SCAN_H
+#define FASTCDC_TEXT_SCAN_H
+
+#include "text_bytes.h"
+
+/* Without its line ending. */
+#define MAX_ROW_BYTES (16 << 20)
+/* In place of a separator: runs of spaces and tabs. */
+#define BLANKS (-1)
+
+typedef struct {
+    uint8_t ending; /* the last byte of a row: LF, or CR in a file that has no LF */
+    int separator;
+    int quoting;
+} text_dialect;
+
+/* What a quote would mean at some place in CSV. As in Python's csv module, it opens a quoted field only at the
+   field's start, and elsewhere is text. A doubled quote closes the field and at once opens it again. */
+typedef enum { QUOTE_OPENS, QUOTE_IS_TEXT, QUOTE_CLOSES, QUOTE_STATES } quote_state;
+
+/* The bytes of a window that lie within quotes. `delimiters` marks its separators and line endings. */
+ALWAYS_INLINE uint64_t quoted_bytes(uint64_t quotes, uint64_t delimiters, size_t size, quote_state *state) {
+    uint64_t inside;
+    for (;;) {
+        /* Each bit becomes the parity of the quotes up to it. */
+        inside = quotes;
+        for (int shift = 1; shift < WINDOW; shift *= 2) inside ^= inside << shift;
+        inside ^= -(uint64_t)(*state == QUOTE_CLOSES);
+        uint64_t may_open = (delimiters | quotes) << 1 | (*state == QUOTE_OPENS);
+        uint64_t plain_text = quotes & inside & ~may_open;
+        if (LIKELY(!plain_text)) break;
+        quotes ^= plain_text & -plain_text;
+    }
+    size_t last = smaller(size, WINDOW) - 1;
+    *state = inside >> last & 1 ? QUOTE_CLOSES : (delimiters | quotes) >> last & 1 ? QUOTE_OPENS : QUOTE_IS_TEXT;
+    return inside;
+}
+
+/* A row's size without its line ending. */
+ALWAYS_INLINE size_t content_size(const uint8_t *row, size_t size) {
+    return size - 1 - (size > 1 && row[size - 2] == '\r' && row[size - 1] == '\n');
+}
+
+/* `find_row_ends` may write this many entries more than it finds. */
+#define SPARE_ENDS 8
+
+/* Lists the offset after each row's ending, and returns how many. `state` goes from the text's start to its end. */
+size_t find_row_ends(const text_dialect *dialect, const uint8_t *text, size_t size, quote_state *state,
+                     uint32_t *ends);
+
+/* For CSV whose state at the start is not known yet. Entry b of `traces` gets the state after block b, in two bits
+   for each state that the text may start in. `states` carries the three from one call to the next. */
+int trace_quotes(const text_dialect *dialect, const uint8_t *text, size_t size, size_t block,
+                 quote_state states[QUOTE_STATES], uint8_t *traces);
+
+#endif

@@ -1,0 +1,9 @@
+from fastcdc._types import Bytes, Ints
+from fastcdc.kernels.text_order import TextOrder
+
+class TextSorter:
+    def __init__(self, order: TextOrder) -> None: ...
+    def argsort(self, keys: list[bytes]) -> Ints: ...
+    def merge(
+        self, first: Bytes, second: Bytes, in_second: Bytes, cursors: Ints, sizes: Ints, tagged: bool, out: Bytes
+    ) -> int: ...

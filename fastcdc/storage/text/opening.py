@@ -1,0 +1,117 @@
+"""Opening files, or a placement, as text on all ranks."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastcdc._console import Console
+from fastcdc._errors import FastcdcError, UsageError
+from fastcdc._types import Ints
+from fastcdc.kernels.text_order import Dialect, TextOrder
+from fastcdc.net.network import Network
+from fastcdc.storage.manifest import PLACEMENT
+from fastcdc.storage.reader import Dataset
+from fastcdc.storage.text.columns import parse_keys
+from fastcdc.storage.text.options import TextOptions
+from fastcdc.storage.text.parts import open_parts, refuse_false_archives
+from fastcdc.storage.text.quotes import ForEach, block_size, find_quote_states, in_share
+from fastcdc.storage.text.reader import Stretch, TextReader
+from fastcdc.storage.text.style import Style
+
+
+@dataclass(frozen=True)
+class Text:
+    """A text input. Its places are the reader's, not the bytes of its files."""
+
+    reader: TextReader
+    #: Bytes in all rows.
+    length: int
+    #: Starts and counts of ranges that this rank can read. Over all ranks they hold each byte once.
+    share: tuple[Ints, Ints]
+    #: Where the scheme's files start and the last one ends, if the data's places dictate that.
+    bounds: Ints | None
+
+    def describe(self) -> dict[str, Any]:
+        """All that a placement must keep beside the rows, for JSON."""
+        style = self.reader.style
+        return {
+            **style.dialect._asdict(),
+            "line_ending": style.line_ending.hex(),
+            "top": style.top.hex(),
+            "header_rows": style.header_rows,
+            "columns": style.columns,
+            "encoding": style.encoding,
+        }
+
+
+def open_text_dataset(
+    net: Network,
+    dataset: Dataset,
+    options: TextOptions,
+    console: Console,
+    for_each: ForEach,
+    tmp: str | None = None,
+    like: Text | None = None,
+    placed: dict[str, Any] | None = None,
+) -> Text:
+    """Collective. `dataset` is the input as bytes. If it is a sort's output, `like` may be that sort's input.
+
+    If it is a placement of text, `placed` is what `Text.describe` gave when that was made.
+    """
+    segments = list(zip(*(column.tolist() for column in dataset.segments), strict=True))
+    if placed is not None:
+        style = _placed_style(placed, dataset.path, options)
+        stretches = {start: Stretch(dataset.files[file], skip, size) for start, size, file, skip in segments}
+    elif dataset.scheme and net.broadcast(os.path.exists(os.path.join(dataset.path, PLACEMENT))):
+        raise UsageError(f"{dataset.path} was placed as fixed-width records; place it again with --lines or --csv")
+    else:
+        refuse_false_archives(dataset.files)
+        files = {start: dataset.files[file] for start, _, file, _ in segments}
+        style, stretches = open_parts(net, files, options, tmp, console, like.reader.style if like else None)
+
+    # Each stretch's size, from the one rank in whose share it starts.
+    is_own = in_share(dataset.share, np.array(list(stretches), np.int64))
+    own = [(start, stretch.size) for (start, stretch), own in zip(stretches.items(), is_own, strict=True) if own]
+    sizes = dict(sorted(pair for pairs in net.allgather(own) for pair in pairs))
+    raw_edges, edges = [*sizes, dataset.records], np.cumsum([0, *sizes.values()])
+
+    def place_of(raw: Ints) -> Ints:
+        """A file's first byte becomes the place of its first row, and the others are spread evenly over its rows."""
+        places: Ints = np.interp(raw, raw_edges, edges).astype(np.int64)
+        return places
+
+    for start, place in zip(stretches, place_of(np.array(list(stretches))).tolist(), strict=True):
+        stretches[start].start = place
+    held = [stretch for _, stretch in sorted(stretches.items()) if stretch.size]
+    length, starts = int(edges[-1]), place_of(dataset.share[0])
+    share = starts, place_of(dataset.share[0] + dataset.share[1]) - starts
+
+    # Empty input has no header in which to look up a name.
+    key_texts = options.keys if length or style.columns else ()
+    keys = parse_keys(key_texts, options.reverse, style.columns, dataset.path, console.warn)
+    reader = TextReader(held, style, TextOrder(style.dialect, keys), block_size(length))
+    if style.dialect.quoting:
+        find_quote_states(net, reader, share, for_each)
+    return Text(reader, length, share, None if dataset.bounds is None else place_of(dataset.bounds))
+
+
+def _placed_style(kept: dict[str, Any], path: str, options: TextOptions) -> Style:
+    """What `Text.describe` kept. The user may choose other keys, but the rows are divided as they were."""
+    try:
+        dialect = Dialect(kept["separator"], bool(kept["quoting"]), int(kept["ending"]))
+        line_ending, top = bytes.fromhex(kept["line_ending"]), bytes.fromhex(kept["top"])
+        columns = None if kept["columns"] is None else tuple(map(str, kept["columns"]))
+        style = Style(dialect, line_ending, top, int(kept["header_rows"]), columns, kept["encoding"])
+    except (KeyError, TypeError, ValueError):
+        raise FastcdcError(f"the placement {path} is damaged: its text isn't described. Place the data again") from None
+    if (
+        (options.csv and not dialect.quoting)
+        or options.separator_byte() not in (None, dialect.separator)
+        or options.header not in (None, style.header_rows)
+    ):
+        raise UsageError(
+            f"{path} was placed with another --csv, --separator or --header; drop them, or place the data again"
+        )
+    return style

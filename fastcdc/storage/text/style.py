@@ -1,0 +1,145 @@
+"""How a text file is written, judged by its first rows: its line endings, its separator and its header."""
+
+import codecs
+import itertools
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from fastcdc._errors import FastcdcError
+from fastcdc.kernels.text_finding import row_ends
+from fastcdc.kernels.text_order import CR, LF, MAX_ROW_BYTES, Dialect
+from fastcdc.storage.listing import InputFile
+from fastcdc.storage.text.columns import as_text, list_columns, split_fields
+from fastcdc.storage.text.errors import long_row, open_quote
+from fastcdc.storage.text.options import TextOptions
+
+_HEAD_BYTES = 64 << 10
+_JUDGED_ROWS = 100
+_SEPARATORS = {ord(","): "commas", ord(";"): "semicolons", ord("\t"): "tabs"}
+# Excel reads and writes such a line above the header.
+_SEPARATOR_LINE = re.compile(rb'sep=([^"\r\n])[\r\n]')
+
+
+class Style(NamedTuple):
+    dialect: Dialect
+    #: What a last row gets that lacks its own.
+    line_ending: bytes
+    #: The rows that stay on top, with the byte order mark if there is one. In UTF-8 where `encoding` is set.
+    top: bytes
+    #: How many rows those are.
+    header_rows: int
+    #: The fields of the last of them, or None if none of them names any.
+    columns: tuple[str, ...] | None
+    #: UTF-16 or UTF-32 by Python's name for it, or None for text that is sorted as it is.
+    encoding: str | None
+
+
+def mark_size(file: InputFile) -> int:
+    """The bytes of the file's byte order mark."""
+    return len(codecs.BOM_UTF8) * (file.read(0, len(codecs.BOM_UTF8)) == codecs.BOM_UTF8)
+
+
+def missing_ending(file: InputFile, dialect: Dialect, line_ending: bytes) -> bytes:
+    """What the file's last line needs to be whole."""
+    last = file.read(file.size - 1, 1)[0] if file.size > mark_size(file) else dialect.ending
+    return b"" if last == dialect.ending else b"\n" if last == CR else line_ending
+
+
+def first_rows(file: InputFile, dialect: Dialect, line_ending: bytes, count: int) -> list[bytes]:
+    """As many as the file has, up to `count`, each with a line ending."""
+    start, size = mark_size(file), _HEAD_BYTES
+    while count:
+        is_all = start + size >= file.size
+        head = file.read(start, size) + missing_ending(file, dialect, line_ending) * is_all
+        ends = [0, *row_ends(dialect, head, count)]
+        rows = [head[low:high] for low, high in itertools.pairwise(ends)]
+        if len(rows) == count or (is_all and ends[-1] == len(head)):
+            return rows
+        line = head.count(dialect.ending, 0, ends[-1]) + 1
+        if len(head) - ends[-1] > MAX_ROW_BYTES + 2:
+            raise long_row(file.path, line, dialect)
+        if is_all:
+            raise open_quote(file.path, line)
+        size *= 4
+    return []
+
+
+def column_names(row: bytes, dialect: Dialect) -> tuple[str, ...]:
+    return tuple(as_text(field).strip() for field in split_fields(row, dialect))
+
+
+def detect_style(file: InputFile, encoding: str | None, options: TextOptions) -> Style:
+    """`file` is in UTF-8 if it came in a wide `encoding`."""
+    start = mark_size(file)
+    head = file.read(start, _HEAD_BYTES)
+    line_ending = _line_ending(file, head, options.csv)
+    dialect = Dialect(options.separator_byte(), options.csv, line_ending[-1])
+    declared = _SEPARATOR_LINE.match(head) if options.csv else None
+    header_rows = options.header_rows + bool(declared)
+    if options.csv and dialect.separator is None:
+        head += missing_ending(file, dialect, line_ending) * (start + len(head) >= file.size)
+        found = declared[1][0] if declared else _detect_separator(file.path, head, dialect, header_rows)
+        dialect = dialect._replace(separator=found)
+    if options.csv and options.header is None:
+        _refuse_title(file.path, _split_rows(head, dialect, header_rows - 1))
+    header = first_rows(file, dialect, line_ending, header_rows)
+    columns = column_names(header[-1], dialect) if options.header_rows and header else None
+    return Style(dialect, line_ending, codecs.BOM_UTF8[:start] + b"".join(header), header_rows, columns, encoding)
+
+
+def _line_ending(file: InputFile, head: bytes, quoting: bool) -> bytes:
+    """That of the first row. A CR alone counts only where there is no LF at all, as in files of the old Mac OS."""
+    for size in (len(head), MAX_ROW_BYTES + 2):
+        head = head if size == len(head) else file.read(0, size)
+        # A quoted field's line breaks may be of another kind.
+        outside = b"_".join(head.split(b'"')[::2]) if quoting else head
+        if (first := outside.find(LF)) >= 0:
+            return b"\r\n" if outside[first - 1 : first] == b"\r" else b"\n"
+    # A stray quote may have hidden the LFs.
+    return b"\r" if CR in outside.rstrip(b"\r") and outside.count(CR) > outside.count(LF) else b"\n"
+
+
+def _split_rows(head: bytes, dialect: Dialect, skipped: int) -> list[list[bytes]]:
+    ends = [0, *row_ends(dialect, head, skipped + _JUDGED_ROWS)]
+    return [split_fields(head[low:high], dialect) for low, high in itertools.pairwise(ends[skipped:])]
+
+
+def _usual_width(rows: list[list[bytes]]) -> tuple[int, float]:
+    """The commonest number of fields among the rows that aren't blank, and the share of them that has it."""
+    widths = Counter(len(row) for row in rows if row != [b""])
+    width, count = max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
+    return width, count / max(widths.total(), 1)
+
+
+def _detect_separator(path: str, head: bytes, dialect: Dialect, header_rows: int) -> int:
+    """The one that divides the first rows most evenly, and as it divides the header."""
+    scores = {}
+    for separator in _SEPARATORS:
+        rows = _split_rows(head, dialect._replace(separator=separator), max(header_rows - 1, 0))
+        # A first row may be longer than all that was read.
+        width, share = _usual_width(rows or [head.split(bytes([separator]))])
+        named = len(rows[0]) if header_rows and rows else 0
+        if named > 1:
+            scores[separator] = True, sum(len(row) == named for row in rows) / len(rows), named
+        elif width > 1:
+            # Without a header, more fields prove nothing: they may be the halves of numbers such as 1,5.
+            scores[separator] = False, share, 0
+    best = [separator for separator, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1:
+        kinds = " or by ".join(_SEPARATORS[separator] for separator in best)
+        raise FastcdcError(f"the fields of {path} could be divided by {kinds}; say which with --separator")
+    return best[0] if best else ord(",")
+
+
+def _refuse_title(path: str, rows: list[list[bytes]]) -> None:
+    """A title that is taken for the header would send the real one in among the rows."""
+    width, share = _usual_width(rows[1:])
+    header = next((index for index, row in enumerate(rows) if any(row[1:])), 0)
+    if header and width > 1 and share > 0.5 and len(rows[header]) == width and all(rows[header][1:]):
+        found, likely = ([as_text(field) for field in rows[index]] for index in (0, header))
+        raise FastcdcError(
+            f"the first line of {path} looks like a title: its columns are {list_columns(found)}, and those of row "
+            f"{header + 1} are {list_columns(likely)}. Give --header {header + 1} if that row is the header, "
+            "or --header 1 if the first is"
+        )
