@@ -35,7 +35,7 @@ def open_context(comm: object, threads: int | None, quiet: bool, *, piped: bool 
         with Workers(host.threads(threads)) as workers:
             # The survey made all ranks wait for the last to start, so their clocks start together.
             meter = Meter()
-            net.waiting = meter.phase("wait")  # type: ignore[attr-defined]
+            net.waiting = meter.phase("wait")
             yield Context(net, host, workers, meter, console)
 
 

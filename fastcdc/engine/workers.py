@@ -4,6 +4,7 @@ import contextlib
 import heapq
 import itertools
 import queue
+import resource
 import sys
 import threading
 from collections.abc import Callable, Iterable
@@ -19,6 +20,14 @@ T = TypeVar("T")
 _WATCH_INTERVAL = 0.05
 # How long a failed job waits for a running task; a user's function may never return.
 _GRACE = 2.0
+_MOST_DISK_THREADS = 8
+
+
+def with_disk_threads(threads: int) -> int:
+    """A thread waits during direct I/O. More threads than cores keep the cores busy, and several requests in flight."""
+    is_limited = resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY
+    # Each thread takes address space, which the data needs more.
+    return threads if is_limited else threads + min(threads, _MOST_DISK_THREADS)
 
 
 class Task(Generic[T]):
@@ -41,18 +50,13 @@ class Workers:
         self._tickets = itertools.count()
         self._error: BaseException | None = None
         self._stopping = False
-        self._threads = [threading.Thread(target=self._serve, daemon=True) for _ in range(threads)]
+        self._threads: list[threading.Thread] = []
 
     def __enter__(self) -> "Workers":
-        for started, thread in enumerate(self._threads):
-            try:
-                thread.start()
-            except RuntimeError as error:
-                if not started:
-                    raise FastcdcError("can't start a thread; raise the limits of ulimit -u and ulimit -v") from error
-                # A limit on threads makes the job slower, and need not end it.
-                self.threads = started
-                break
+        wanted, self.threads = self.threads, 0
+        self.resize(wanted)
+        if not self.threads:
+            raise FastcdcError("can't start a thread; raise the limits of ulimit -u and ulimit -v")
         return self
 
     def __exit__(
@@ -65,11 +69,18 @@ class Workers:
             if thread.is_alive():
                 thread.join(_GRACE / len(self._threads))
 
-    def limit(self, threads: int) -> None:
-        """Go on with at most this many threads."""
+    def resize(self, threads: int) -> None:
+        """Go on with this many threads, or as many as can be started. None may be working."""
         while self.threads > threads:
             self.threads -= 1
             self._put(-sys.maxsize, None)
+        # A limit on threads makes the job slower, and need not end it.
+        with contextlib.suppress(RuntimeError):
+            while self.threads < threads:
+                thread = threading.Thread(target=self._serve, daemon=True)
+                thread.start()
+                self._threads.append(thread)
+                self.threads += 1
 
     def _put(self, priority: int, task: Task[Any] | None) -> None:
         with self._lock:

@@ -8,6 +8,7 @@ from fastcdc.coding.pieces import starts_of
 from fastcdc.engine.context import Context
 from fastcdc.sorter import resources
 from fastcdc.sorter.sink import SharedOutput, Sink, Writer
+from fastcdc.storage.direct_io import is_in_memory, pays_for_output
 from fastcdc.storage.output import Output
 from fastcdc.storage.output_memory import Mapping, can_map
 
@@ -22,12 +23,14 @@ def _part_name(rank: int) -> str:
 
 
 class FileSink(Sink):
-    def __init__(self, context: Context, output: Output) -> None:
-        self._context, self._output = context, output
+    def __init__(self, context: Context, output: Output, size: int, sync: bool) -> None:
+        """`size` is about that of the whole output."""
+        self._context, self._output, self._base = context, output, 0
+        self.is_direct = pays_for_output(output.directory, size * context.host.ranks // context.net.size, sync)
         self.name, self.directory = output.path, output.directory
 
     def memory_taken(self, size: int) -> int:
-        return size * resources.is_in_memory(self.directory)
+        return size * is_in_memory(self.directory)
 
     def require_space(self, size: int) -> None:
         self._output.require_space(size * self._output.keepers.count(self._context.net.rank))
@@ -64,7 +67,15 @@ class FileSink(Sink):
 
     def open_part(self, sizes: list[int]) -> Writer:
         rank = self._context.net.rank
-        return self._output.open_part(_part_name(rank), sum(sizes[:rank]), sizes[rank])
+        part = self._output.open_part(_part_name(rank), sum(sizes[:rank]), sizes[rank])
+        self._base = part.base
+        if self.is_direct:
+            with self._context.meter.phase("write"):
+                part.bypass_cache()
+        return part
+
+    def file_offset(self, offset: int) -> int:
+        return self._base + offset
 
     def commit(self) -> None:
         with self._context.meter.phase("write"):

@@ -20,5 +20,14 @@ class FileSource(Source):
     def read_keys(self, positions: Ints) -> Samples:
         return Samples(self.dataset.read_keys(positions), positions)
 
+    def is_cold(self) -> bool:
+        return self.dataset.is_cold()
+
+    def bypass_cache(self) -> None:
+        self.dataset.bypass_cache()
+
+    def file_offset(self, position: int) -> int:
+        return self.dataset.file_offset(position)
+
     def check_unchanged(self) -> None:
         self.dataset.check_unchanged()

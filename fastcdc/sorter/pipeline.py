@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from fastcdc.kernels.partitioning import MAX_BUCKETS
-from fastcdc.sorter.budget import Budget
+from fastcdc.sorter.budget import Budget, SpillRoom
 from fastcdc.sorter.fixed_width import FixedWidth
 from fastcdc.sorter.in_place import sort_in_place
 from fastcdc.sorter.job import SortJob
@@ -22,17 +22,22 @@ class Outcome(NamedTuple):
 
 def run_sort(job: SortJob) -> Outcome:
     """Collective. Sort the source into the sink, and commit it."""
-    budget = Budget(job)
-    division = divide_keys(job, budget.sizes)
-    job.context.workers.limit(division.sizes.lanes)
-    budget.require_spill_space(division.sizes)
+    workers = job.context.workers
+    threads, budget = workers.threads, Budget(job)
+    division = divide_keys(job, budget.sizes, budget.is_cold)
+    workers.resize(min(workers.threads, division.sizes.lanes))
+    room = budget.spill_room(division.sizes)
     job.context.meter.counters["spilled_bytes"] = 0
 
     # The kernel may turn out to lack the huge pages for a sort in place.
     if _can_sort_in_place(job, division, budget) and (partitions := sort_in_place(job, division)):
         records = sum(partitions)
     else:
-        records, partitions = _sort_through_runs(job, division)
+        # Ranks of one host that map the same files share them through the page cache.
+        if budget.reads_disk and (job.scheme.replication == 1 or job.context.host.ranks == 1):
+            job.source.bypass_cache()
+        records, partitions = _sort_through_runs(job, division, room)
+    workers.resize(min(workers.threads, threads))
     job.source.check_unchanged()
     job.sink.commit()
     return Outcome(records, partitions, division.sizes.rounds)
@@ -56,16 +61,16 @@ def _can_sort_in_place(job: SortJob, division: Division, budget: Budget) -> bool
     )
 
 
-def _sort_through_runs(job: SortJob, division: Division) -> tuple[int, list[int]]:
+def _sort_through_runs(job: SortJob, division: Division, room: SpillRoom) -> tuple[int, list[int]]:
     """Collective. Returns the number of records read, and that which each rank wrote."""
     context, net = job.context, job.context.net
-    runs = Runs(job, division)
+    runs = Runs(job, division, room)
     net.cleanup.callback(runs.scratch.close)
     part = None
     if net.size > 1:
         shuffle_runs(job, division, runs)
     else:
-        if job.keeps_size and context.workers.threads > 1:
+        if job.keeps_size and context.workers.threads > 1 and not job.sink.is_direct:
             # Threads write one file in turn, and in memory most of a write is finding pages. One thread can
             # do that now, while the others read.
             part = job.sink.open_part([len(job.format.header(job.source.length)) + job.source.size])

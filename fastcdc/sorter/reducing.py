@@ -8,18 +8,20 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from fastcdc._types import Bytes, Ints
-from fastcdc.coding.pieces import starts_of
 from fastcdc.engine.buffers import Buffer
 from fastcdc.sorter.filtering import OutputFilter
 from fastcdc.sorter.job import SortJob
 from fastcdc.sorter.runs import Runs
 from fastcdc.sorter.sink import Writer
 from fastcdc.sorter.sizing import Sizes
+from fastcdc.storage.direct_io import PAGE, placed_like
 
 # Enough to spread the cost of finding where a span starts in every run.
 _BATCHES_PER_SPAN = 16
 # Enough to spread the cost of mapping a stretch of the output.
 _BATCHES_PER_WINDOW = 6
+# A disk takes long writes best, and doesn't read them from the processor's cache anyway.
+_BATCHES_PER_DIRECT_WRITE = 3
 
 #: Sorts a span's next buckets, from a first to an end, into a buffer.
 _Merge: TypeAlias = Callable[[int, int, Bytes], None]
@@ -43,6 +45,7 @@ def _running_totals(sizes: Ints) -> list[int]:
 class Reducer:
     def __init__(self, job: SortJob, runs: Runs, sizes: Sizes) -> None:
         self._context, self._runs, self._sizes, self._is_tagged = job.context, runs, sizes, job.is_tagged
+        self._sink = job.sink
         meter, lanes = job.context.meter, range(job.context.workers.threads)
         # Bytes before each bucket: in the runs, as bare records, and in the output.
         self._stored = _running_totals(runs.counts.sum(axis=0, dtype=np.int64) * runs.unit)
@@ -102,8 +105,13 @@ class Reducer:
                 part.count(len(window))
                 del window  # unmapped before the next is mapped
                 continue
-            for first, end in self._cuts(low, high, self._sizes.batch):
-                out = self._sorted[lane].take(self._bare[end] - self._bare[first])
+            for first, end in self._cuts(
+                low, high, self._sizes.batch * (_BATCHES_PER_DIRECT_WRITE if self._sink.is_direct else 1)
+            ):
+                size = self._bare[end] - self._bare[first]
+                out = placed_like(
+                    self._sorted[lane].take(size + PAGE), self._sink.file_offset(self._output[first]), size
+                )
                 merge(first, end, out)
                 self._write(part, first, out)
 
@@ -127,7 +135,10 @@ class Reducer:
     def _plain_spans(self) -> Iterator[_Span]:
         runs = self._runs
         cursors = runs.starts
-        most = self._sizes.fetch if runs.spilled_bytes else self._sizes.batch * _BATCHES_PER_SPAN
+        most = self._sizes.batch * _BATCHES_PER_SPAN
+        if runs.spilled_bytes:
+            # Runs that were spilled by choice have left their memory free.
+            most = self._sizes.fetch if runs.has_overflowed else self._sizes.free_fetch
         for first, end in self._cuts(0, runs.counts.shape[1], most):
             sizes = runs.counts[:, first:end].sum(axis=1, dtype=np.int64) * runs.unit
             yield _Span(first, end, cursors, sizes)
@@ -136,20 +147,15 @@ class Reducer:
     def _spans(self) -> Iterator[_Span]:
         runs = self._runs
         for span, following in itertools.pairwise(itertools.chain(self._plain_spans(), [None])):
-            if following and runs.spilled_bytes:
-                runs.scratch.announce(following.cursors[runs.spilled], following.sizes[runs.spilled])
+            if following:
+                runs.announce(following.cursors, following.sizes)
             if span:
                 yield span
 
     def _open(self, span: _Span, lane: int) -> _Merge:
         """Read back what was spilled of a span."""
-        runs, meter, cursors = self._runs, self._context.meter, span.cursors.copy()
-        sizes = span.sizes[runs.spilled]
-        fetched = self._fetched[lane].take(int(sizes.sum()))
-        if runs.spilled_bytes:
-            with meter.phase("read"):
-                runs.scratch.read(cursors[runs.spilled], sizes, fetched)
-            cursors[runs.spilled] = starts_of(sizes)
+        runs, meter = self._runs, self._context.meter
+        fetched, cursors = runs.fetch(span.cursors, span.sizes, self._fetched[lane])
         counts = np.ascontiguousarray(runs.counts[:, span.first : span.end].T, np.int64)
         sources = runs.arena, fetched, runs.spilled.view(np.uint8)
 

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from fastcdc._errors import FastcdcError
 from fastcdc._units import format_size
 from fastcdc.net.limits import cgroup_directories
+from fastcdc.storage.direct_io import is_in_memory
+from fastcdc.storage.output_paths import free_space
 
 #: The rest is left to the page cache and to other programs.
 USABLE_SHARE = 0.85
@@ -64,14 +66,6 @@ def address_room() -> int:
     return room
 
 
-def is_in_memory(directory: str) -> bool:
-    """Whether files there take memory, as on tmpfs."""
-    device = os.stat(directory).st_dev
-    number = f"{os.major(device)}:{os.minor(device)}"
-    mounts = (line.split(" - ") for line in _lines("/proc/self/mountinfo"))
-    return any(mount[0].split()[2] == number and mount[-1].startswith(("tmpfs ", "ramfs ")) for mount in mounts)
-
-
 def default_memory(free: int, ranks_here: int) -> int:
     own_limit = int((address_room() - _LATE_ALLOCATIONS) * _ADDRESSABLE_SHARE)
     return min(max(int(free * USABLE_SHARE) // ranks_here, LEAST_DEFAULT), max(own_limit, _LEAST_UNDER_LIMIT))
@@ -86,9 +80,8 @@ def check_tmp(directory: str) -> None:
 
 def require_spill_space(directory: str, shown_as: str, size: int, spare_memory: int) -> None:
     """`size` is all that this host's ranks will put there; `spare_memory` what their buffers leave."""
-    status = os.statvfs(directory)
-    # A file system that reports no size at all has no known limit.
-    free = status.f_bavail * status.f_frsize if status.f_blocks else size
+    if (free := free_space(directory)) is None:
+        free = size
     cause = ""
     if is_in_memory(directory) and spare_memory < free:
         free, cause = max(spare_memory, 0), " in the memory that holds its files"

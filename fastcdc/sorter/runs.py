@@ -1,25 +1,31 @@
 """A rank's partition between the shuffle and the reduce: a run per round, each ordered by bucket."""
 
-import contextlib
 import threading
 from collections.abc import Sequence
 
 import numpy as np
 
-from fastcdc._types import Ints
+from fastcdc._types import Bytes, Ints
 from fastcdc.coding.pieces import starts_of
-from fastcdc.engine.buffers import Pool
+from fastcdc.engine.buffers import Buffer, Pool
 from fastcdc.kernels.memory import HUGE_PAGE, release, reserve, touch
+from fastcdc.sorter.budget import SpillRoom
 from fastcdc.sorter.job import SortJob
 from fastcdc.sorter.record_format import Segments
+from fastcdc.sorter.spilling import SpillPolicy
 from fastcdc.sorter.splitters import Division
+from fastcdc.storage.direct_io import PAGE, placed_like
 from fastcdc.storage.scratch import ScratchFile
 
 
-class Runs:
-    """Runs go to the arena while it has room, and then to a scratch file. Any thread may add one."""
+def _whole_pages(size: int) -> int:
+    return size + -size % PAGE
 
-    def __init__(self, job: SortJob, division: Division) -> None:
+
+class Runs:
+    """Runs go to the arena, or else to a scratch file. Any thread may add one."""
+
+    def __init__(self, job: SortJob, division: Division, room: SpillRoom) -> None:
         sizes = division.sizes
         #: The memory that holds runs.
         self.arena = reserve(sizes.arena)
@@ -34,8 +40,13 @@ class Runs:
         self.starts = np.zeros(sizes.rounds, np.int64)
         self.spilled = np.zeros(sizes.rounds, np.bool_)
         self.spilled_bytes = 0
+        #: Whether the arena was ever too full for a run.
+        self.has_overflowed = False
         self._format, self._splitters, self._meter = job.format, division.buckets, job.context.meter
-        self._arena_used = 0
+        self._room, self._policy = room, SpillPolicy(job.context.host.cores)
+        # The spilled runs that bypassed the page cache.
+        self._direct = np.zeros(sizes.rounds, np.bool_)
+        self._arena_used = self._scratch_used = 0
         self._released = np.zeros(sizes.rounds, np.int64)
         self._lock = threading.Lock()
 
@@ -44,34 +55,64 @@ class Runs:
         with meter.phase("reduce"):
             classified = self._format.classify(self._splitters, segments)
         self.counts[index] = classified.stored
-        size = int(classified.stored.sum()) * self.unit
-        start = self._claim(index, size)
+        size, cursors = int(classified.stored.sum()) * self.unit, starts_of(classified.stored * self.unit)
         with self._lock:
             self.record_bytes += classified.record_bytes
             self.records += classified.records
-        with contextlib.ExitStack() as borrowed:
-            if self.spilled[index]:
-                run = borrowed.enter_context(staging.borrow()).take(size)
-            else:
-                run = self.arena[start : start + size]
-                # Only now, so that the pages are still in the cache when the records arrive.
-                with meter.phase("alloc"):
-                    touch(run)
+            start = self._claim(index, size)
+        if not self.spilled[index]:
+            run = self.arena[start : start + size]
+            # Only now, so that the pages are still in the cache when the records arrive.
+            with meter.phase("alloc"), self._policy.taking_memory(size):
+                touch(run)
             with meter.phase("reduce"):
-                classified.scatter(starts_of(classified.stored * self.unit), run)
-            if self.spilled[index]:
-                with meter.phase("write"):
-                    self.scratch.write(start, run)
+                classified.scatter(cursors, run)
+            return
+        with staging.borrow() as buffer:
+            is_direct = bool(self._direct[index])
+            run = placed_like(buffer.take(size + 2 * PAGE), 0, _whole_pages(size) if is_direct else size)
+            with meter.phase("reduce"):
+                classified.scatter(cursors, run)
+            with meter.phase("write"), (self._policy.using_disk if is_direct else self._policy.taking_memory)(size):
+                self.scratch.write(start, run, is_direct)
 
     def _claim(self, index: int, size: int) -> int:
-        with self._lock:
-            if self._arena_used + size <= len(self.arena):
-                self.starts[index] = self._arena_used
-                self._arena_used += size
-            else:
-                self.starts[index], self.spilled[index] = self.spilled_bytes, True
-                self.spilled_bytes += size
-            return int(self.starts[index])
+        room, fits = self._room, self._arena_used + size <= len(self.arena)
+        self.has_overflowed |= not fits
+        may_choose = room.is_direct and (room.is_ample or not fits)
+        self._direct[index] = may_choose and ((room.overflows_cache and not fits) or self._policy.prefers_disk())
+        if fits and not self._direct[index]:
+            self.starts[index] = self._arena_used
+            self._arena_used += size
+        else:
+            self.starts[index], self.spilled[index] = self._scratch_used, True
+            self._scratch_used += _whole_pages(size) if room.is_direct else size
+            self.spilled_bytes += size
+        return int(self.starts[index])
+
+    def announce(self, cursors: Ints, sizes: Ints) -> None:
+        """These extents, one of each run, will be fetched soon."""
+        if (cached := self.spilled & ~self._direct).any():
+            self.scratch.announce(cursors[cached], sizes[cached])
+
+    def fetch(self, cursors: Ints, sizes: Ints, buffer: Buffer) -> tuple[Bytes, Ints]:
+        """Read back an extent of each spilled run. The cursors returned lead to it, or into the arena as before."""
+        cursors = cursors.copy()
+        if not self.spilled_bytes:
+            return buffer.take(0), cursors
+        # Direct reads take whole pages, and come first so that they also land on whole pages.
+        direct, cached = self._direct & (sizes > 0), self.spilled & ~self._direct
+        margins = cursors[direct] % PAGE
+        paged = -(-(margins + sizes[direct]) // PAGE) * PAGE
+        direct_size, size = int(paged.sum()), int(paged.sum() + sizes[cached].sum())
+        fetched = placed_like(buffer.take(size + PAGE), 0, size)
+        with self._meter.phase("read"):
+            if direct_size:
+                self.scratch.read(cursors[direct] - margins, paged, fetched, direct=True)
+            self.scratch.read(cursors[cached], sizes[cached], fetched[direct_size:])
+        cursors[self.spilled] = 0
+        cursors[direct], cursors[cached] = starts_of(paged) + margins, direct_size + starts_of(sizes[cached])
+        return fetched, cursors
 
     def release(self, cursors: Ints) -> None:
         """Free what lies before its cursor in each run, so that the output's pages can take its place."""

@@ -16,6 +16,7 @@ from fastcdc.sorter.sizing import rounds_in_flight
 from fastcdc.sorter.slices import Slicer
 from fastcdc.sorter.source import PIECE_BYTES
 from fastcdc.sorter.splitters import Division
+from fastcdc.storage.direct_io import PAGE, placed_like
 
 
 def read_runs(job: SortJob, rounds: int, runs: Runs) -> None:
@@ -28,7 +29,8 @@ def read_runs(job: SortJob, rounds: int, runs: Runs) -> None:
         with reading.borrow() as buffer:
             with context.meter.phase("read"):
                 starts, counts = source.align(*slicer.slices(index)[:2])
-            data = buffer.take(int(counts[0]) * source.unit)
+            size = int(counts[0]) * source.unit
+            data = placed_like(buffer.take(size + PAGE), source.file_offset(int(starts[0])) if size else 0, size)
             with context.meter.phase("read"):
                 next(source.read_batches(starts, counts, 1, data))
             runs.add(index, [Segments(data, np.zeros(1, np.int64), counts, starts, None)], staging)

@@ -38,9 +38,15 @@ class Sink(ABC):
     name: str
     #: For spill files, unless the user names another.
     directory: str
+    #: Whether writes bypass the page cache, and so wait for the disk.
+    is_direct = False
 
     def memory_taken(self, size: int) -> int:
         """How much of the host's memory an output of `size` bytes on it will take."""
+        return 0
+
+    def file_offset(self, offset: int) -> int:
+        """A direct write at `offset` of this rank's part is cheapest from a buffer that is `placed_like` this."""
         return 0
 
     def require_space(self, size: int) -> None:  # noqa: B027

@@ -73,6 +73,11 @@ class Sizes:
     arena: int
 
     @property
+    def free_fetch(self) -> int:
+        """`fetch`, where the arena's memory can be used for it."""
+        return max(self.fetch, min(self.rounds * FETCH_BYTES_PER_RUN, self.runs // (8 * self.lanes)))
+
+    @property
     def spill(self) -> int:
         return max(0, self.runs - self.arena)
 
@@ -177,7 +182,9 @@ def _divide(data: _Data, scheme: Scheme, lanes: int, memory: int, allowance: int
     room = min(records, share + share // 4 + 1024) * stride
     fetch = batch
     if working + share * stride > memory:
-        fetch = max(batch, min(rounds * FETCH_BYTES_PER_RUN, (allowance - index - reducing) // lanes))
+        # Where nearly all is spilled anyway, memory serves better for long reads than for runs.
+        for_fetching = max(allowance, memory // 2 if share * stride > 4 * memory else 0)
+        fetch = max(batch, min(rounds * FETCH_BYTES_PER_RUN, (for_fetching - index - reducing) // lanes))
         working = index + max(shuffling, reducing + lanes * (fetch - batch))
     runs = min(records, share) * stride
     return Sizes(rounds, buckets, samples, lanes, batch, fetch, working, runs, min(room, memory - working))

@@ -76,7 +76,10 @@ def sort_dataset(
         single_file |= record_format.keeps_one_file and not record_options.local and not os.path.isdir(input)
         flags = {"single_file": single_file, "overwrite": overwrite, "sync": sync}
         sink = stream or FileSink(
-            context, prepare_output(net, output, size=source.size, inputs=[input], record_size=source.unit, **flags)
+            context,
+            prepare_output(net, output, size=source.size, inputs=[input], record_size=source.unit, **flags),
+            source.size,
+            sync,
         )
         console.say(
             f"Sorting {source.amount} from {source.name} into {sink.name}: {chosen} on {context.host.ranks_on_hosts()}."

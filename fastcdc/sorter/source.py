@@ -64,5 +64,16 @@ class Source(ABC):
     def read_keys(self, positions: Ints) -> Samples:
         """The keys of the records at these ascending positions of this rank's share."""
 
+    def is_cold(self) -> bool:
+        """Whether reads will go to a disk or a server, and not to memory."""
+        return False
+
+    def bypass_cache(self) -> None:  # noqa: B027
+        """From now on each byte will be read once, in long stretches. No read may be under way."""
+
+    def file_offset(self, position: int) -> int:
+        """After `bypass_cache`, a read from `position` is cheapest into a buffer that is `placed_like` this."""
+        return 0
+
     def check_unchanged(self) -> None:  # noqa: B027
         """Raise if the input is no longer what it was when the job began."""

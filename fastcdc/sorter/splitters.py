@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastcdc.sorter.job import SortJob
-from fastcdc.sorter.sampling import Samples, joined, quantiles, sample_positions
+from fastcdc.sorter.sample_reading import read_samples
+from fastcdc.sorter.sampling import Samples, joined, quantiles
 from fastcdc.sorter.sizing import USUAL_CROWDING, Sizes
 from fastcdc.sorter.slices import STAGES, stage_of
-
-# Reading this many samples from a cold disk is the longest that a rank goes without noticing a failure.
-_SAMPLES_PER_READ = 4096
 
 
 class Division(NamedTuple):
@@ -23,35 +21,19 @@ class Division(NamedTuple):
     edges: Samples
 
 
-def divide_keys(job: SortJob, sizes_for: Callable[[float], Sizes]) -> Division:
-    """Collective. `sizes_for` gives the sizes that suit the crowding which the samples show."""
+def divide_keys(job: SortJob, sizes_for: Callable[[float], Sizes], is_cold: bool) -> Division:
+    """Collective. `sizes_for` gives the sizes that suit the crowding which the samples show.
+
+    `is_cold` says that on some rank each sample would cost a seek.
+    """
     net = job.context.net
-    gathered = net.gather(_read_samples(job, sizes_for(USUAL_CROWDING).samples))
+    gathered = net.gather(read_samples(job, sizes_for(USUAL_CROWDING).samples, is_cold))
     with job.context.meter.phase("map"):
         shares = _choose_splitters(job, joined(gathered), sizes_for) if gathered else []
     sizes, between_ranks, between_buckets = net.scatter(shares)
     edges = joined([between_buckets, between_ranks.take(slice(net.rank, net.rank + 1))])
     with job.context.meter.phase("map"):
         return Division(sizes, job.format.splitters(between_ranks), job.format.splitters(between_buckets), edges)
-
-
-def _read_samples(job: SortJob, count: int) -> Samples:
-    """Those of `count` samples that lie in this rank's share."""
-    context, source = job.context, job.source
-    positions = sample_positions(source.length, count)
-    starts, counts = source.share
-    edges = np.zeros(count + 1, np.int64)
-    np.add.at(edges, np.searchsorted(positions, starts), 1)
-    np.add.at(edges, np.searchsorted(positions, starts + counts), -1)
-    positions = positions[np.cumsum(edges[:-1]) > 0]
-    firsts, found = range(0, max(len(positions), 1), _SAMPLES_PER_READ), {}
-
-    def read(first: int, _lane: int) -> None:
-        with context.meter.phase("read"):
-            found[first] = source.read_keys(positions[first : first + _SAMPLES_PER_READ])
-
-    context.workers.each(read, firsts, context.net)
-    return joined([found[first] for first in firsts])
 
 
 def _choose_splitters(

@@ -14,6 +14,7 @@ from fastcdc.coding.schemes import Scheme
 from fastcdc.kernels.checking import normalised_keys
 from fastcdc.kernels.layout import TypedLayout
 from fastcdc.kernels.reading import CutReader, first_ragged_line, locate, read_extents_to
+from fastcdc.storage import direct_io
 from fastcdc.storage.detection import Format, ragged_lines
 from fastcdc.storage.listing import InputFile, naming
 
@@ -21,6 +22,9 @@ from fastcdc.storage.listing import InputFile, naming
 _KEPT_OPEN = 32
 # Typed keys are read into their places in blank records, this many bytes of them at a time.
 _BLANK_RECORDS = 4 << 20
+# A smaller input is soon read from anywhere.
+_LEAST_COLD_BYTES = 32 << 20
+_CACHE_PROBES = 16
 
 
 class Segments(NamedTuple):
@@ -81,6 +85,7 @@ class Dataset:
         # Each file's descriptor, or -1.
         self._kept = np.full(len(files), -1, np.int64)
         self._room = _KEPT_OPEN
+        self._is_direct = False
         self._lock = threading.Lock()
 
     def read(self, starts: Ints, counts: Ints, out: Bytes) -> None:
@@ -138,6 +143,29 @@ class Dataset:
         offsets = self._header_sizes[files] + skips * self.layout.record_size + start
         self._fetch(files, offsets, ones * size, out, samples=True)
 
+    def is_cold(self) -> bool:
+        """Whether most of the files must come from a disk or a server, judged by a few random pages."""
+        ends = np.cumsum([0, *(file.size for file in self.files)])
+        if ends[-1] < _LEAST_COLD_BYTES:
+            return False
+        # Not seeded, since a probe brings its page into the cache.
+        probes = np.frombuffer(os.urandom(8 * _CACHE_PROBES), np.int64) % ends[-1]
+        indices, cached = np.searchsorted(ends, probes, side="right") - 1, 0
+        for index in set(indices.tolist()):
+            with contextlib.suppress(OSError), open(self.files[index].open(), "rb", buffering=0) as file:
+                cached += direct_io.count_cached(file.fileno(), (probes[indices == index] - ends[index]).tolist())
+        return 2 * cached < _CACHE_PROBES
+
+    def bypass_cache(self) -> None:
+        """Read straight from the disk from now on, where that suits it. No read may be under way."""
+        self.close()
+        self._is_direct = True
+
+    def file_offset(self, record: int) -> int:
+        """Where a record lies in its file. A direct read saves a copy if its buffer is `placed_like` that."""
+        files, skips, _ = self.segments.locate(np.array([record]), np.array([1]))
+        return int(self._header_sizes[files[0]] + skips[0] * self.layout.record_size)
+
     def check_unchanged(self) -> None:
         for file in self.files:
             file.check_unchanged()
@@ -170,6 +198,9 @@ class Dataset:
             if descriptor < 0:
                 self.files[index].check_unchanged()
                 descriptor = self.files[index].open()
+                if self._is_direct and direct_io.suits(descriptor) and (direct := direct_io.reopen_direct(descriptor)):
+                    os.close(descriptor)
+                    descriptor = direct
                 if self._room:
                     self._kept[index], self._room = descriptor, self._room - 1
             kept = self._kept[index] >= 0

@@ -3,25 +3,24 @@
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
-
-import numpy as np
 
 from fastcdc._console import Console
 from fastcdc._errors import UsageError
-from fastcdc._types import PathLike
+from fastcdc._types import Bytes, PathLike
 from fastcdc._units import format_size, parse_records, whole_number
 from fastcdc.coding.choice import SchemeOptions
-from fastcdc.engine.workers import Workers
-from fastcdc.kernels.fingerprints import Tally
+from fastcdc.engine.workers import Workers, with_disk_threads
 from fastcdc.kernels.generating import FORMATS, RECORD_SIZE, fill_records
 from fastcdc.kernels.layout import Layout
+from fastcdc.kernels.memory import reserve
 from fastcdc.net.agreement import check_same
 from fastcdc.net.host import survey
 from fastcdc.net.job import job
 from fastcdc.net.network import Network
 from fastcdc.storage.detection import Format
+from fastcdc.storage.direct_io import PAGE, pays_for_output, placed_like
 from fastcdc.storage.output import Output, prepare_output
 from fastcdc.storage.part import Part
 from fastcdc.storage.placement import PlacementWriter, piece_name
@@ -37,6 +36,8 @@ _MANY_PARTS = 1024
 _BLOCK = 10_240
 # Records generated at once where they can go straight into the file.
 _WINDOW = 6 * _BLOCK
+# Records generated at once for a direct write, which a disk takes best when it is long.
+_DIRECT_BLOCK = 4 * _BLOCK
 
 
 class _File(NamedTuple):
@@ -109,7 +110,14 @@ def generate(
             )
             default_parts = min(max(-(-records // _PART_RECORDS), 1), _MANY_PARTS)
             files = _own_parts(net, records, net.size if single_file else parts or default_parts)
-        _write(net, console, target, files, threads, start, format, skew, writer.tally if writer else None)
+
+        def make(out: Bytes, first: int) -> None:
+            fill_records(out, start + first, format, skew)
+            if writer:
+                writer.tally.add(first, out)
+
+        size_here = sum(file.records for file in files) * RECORD_SIZE * host.ranks
+        _write(net, console, target, files, threads, pays_for_output(target.directory, size_here, sync), make)
         (writer or target).commit()
         console.say(f"Done in {time.perf_counter() - began:.2f} s.")
     return records
@@ -141,16 +149,17 @@ def _write(
     output: Output,
     files: list[_File],
     threads: int,
-    start: int,
-    format: str,
-    skew: bool,
-    tally: Tally | None,
+    is_direct: bool,
+    make: Callable[[Bytes, int], None],
 ) -> None:
-    """A placement's `tally` is shown every record that is written."""
+    """`make` fills a buffer with the records from a given number on."""
+    threads, block_size = (
+        (with_disk_threads(threads), _DIRECT_BLOCK * RECORD_SIZE) if is_direct else (threads, _BLOCK * RECORD_SIZE)
+    )
     total = sum(file.records for file in files)
     # Writers of one file wait for each other, so threads share a file only when there are too few.
     longest = max(total, 1) if len(files) >= threads else 16 * _BLOCK
-    buffers = [np.empty(min(_BLOCK, total) * RECORD_SIZE, np.uint8) for _ in range(threads)]
+    buffers = [reserve(min(block_size, total * RECORD_SIZE) + PAGE) for _ in range(threads)]
     done = [0] * threads
     stopping = threading.Event()
 
@@ -159,6 +168,8 @@ def _write(
             part, skip = output.open_part(file.name, file.offset, file.records * RECORD_SIZE), 0
             if not part.size:
                 part.finish()
+            elif is_direct:
+                part.bypass_cache()
             for first, count in file.runs:
                 for at in range(0, count, longest):
                     yield part, skip + at, first + at, min(longest, count - at)
@@ -172,10 +183,10 @@ def _write(
                 return
             offset, length = (skip + at) * RECORD_SIZE, (count - at) * RECORD_SIZE
             window = part.window(offset, min(length, _WINDOW * RECORD_SIZE))
-            block = buffers[lane][:length] if window is None else window
-            fill_records(block, start + first + at, format, skew)
-            if tally:
-                tally.add(first + at, block)
+            block = (
+                placed_like(buffers[lane], part.base + offset, min(length, block_size)) if window is None else window
+            )
+            make(block, first + at)
             if window is None:
                 part.write(offset, block)
             else:
