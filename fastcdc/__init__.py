@@ -13,9 +13,12 @@ if TYPE_CHECKING:
     from fastcdc.apps.counting import count_words as count_words
     from fastcdc.apps.multiplying import multiply as multiply
     from fastcdc.mapreduce.aggregate_jobs import aggregate_jobs as aggregate_jobs
+    from fastcdc.mapreduce.by_key import map_reduce_by_key as map_reduce_by_key
     from fastcdc.mapreduce.map_reduce import map_reduce as map_reduce
     from fastcdc.mapreduce.user_functions import JobResult as JobResult
     from fastcdc.reports.comparison import plot_reports as plot_reports
+    from fastcdc.sorter.sort_array import argsort as argsort
+    from fastcdc.sorter.sort_array import sort_array as sort_array
     from fastcdc.sorter.sort_dataset import sort_dataset as sort_dataset
     from fastcdc.sorter.sort_records import sort_records as sort_records
     from fastcdc.terasort.generating import generate as generate
@@ -34,12 +37,15 @@ _HOMES = {
     "aggregate_jobs": "mapreduce.aggregate_jobs",
     "JobResult": "mapreduce.user_functions",
     "map_reduce": "mapreduce.map_reduce",
+    "map_reduce_by_key": "mapreduce.by_key",
     "generate": "terasort.generating",
     "place_dataset": "terasort.placing",
     "plan_sort": "terasort.planning",
     "plot_reports": "reports.comparison",
     "sort_dataset": "sorter.sort_dataset",
     "sort_records": "sorter.sort_records",
+    "sort_array": "sorter.sort_array",
+    "argsort": "sorter.sort_array",
     "Validation": "terasort.validating",
     "validate_dataset": "terasort.validating",
 }

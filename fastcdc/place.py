@@ -15,6 +15,8 @@ from fastcdc._flags import add_layout_flags, add_scheme_flags
 def _place(arguments: argparse.Namespace) -> None:
     from fastcdc.terasort.placing import place_dataset
 
+    if vars(arguments).pop("scheme_file"):
+        raise NotImplementedError
     place_dataset(**vars(arguments))
 
 

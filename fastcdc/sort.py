@@ -1,7 +1,7 @@
-"""Sort fixed-width records by their keys, stably, on every rank that mpiexec starts.
+"""Sort records, .npy arrays or lines of text by their keys, stably, on every rank that mpiexec starts.
 
 INPUT is a file, a directory of parts, or a directory made by 'fastcdc place'. OUTPUT gets a
-part for each rank, and appears only when it is complete.
+part for each rank, or is one file if INPUT is a .npy or text file. It appears only when it is complete.
 """
 
 import argparse
@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 from fastcdc._cli import Parser, run
 from fastcdc._errors import PipeClosed
-from fastcdc._flags import add_layout_flags, add_scheme_flags, add_transport_flags, add_work_flags
+from fastcdc._flags import add_record_flags, add_scheme_flags, add_transport_flags, add_work_flags
 
 
 def _sort(arguments: argparse.Namespace) -> None:
@@ -24,9 +24,8 @@ def _sort(arguments: argparse.Namespace) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser("sort", __doc__)
     add = parser.add_argument
-    add("input", nargs="?", default="tera-in", metavar="INPUT", help="default: tera-in")
+    add("input", nargs="?", default="tera-in", metavar="INPUT", help="default: tera-in; - is standard input")
     add("output", nargs="?", default="tera-out", metavar="OUTPUT", help="default: tera-out; - is standard output")
-    add("--unique", action="store_true", help="keep only the first record of each key")
     add("--single-file", action="store_true", help="write one file, not a directory of parts")
     add("--overwrite", action="store_true", help="replace an earlier output, once the new one is complete")
     add("--no-sync", dest="sync", action="store_false", help="don't wait for the data to reach the disk")
@@ -36,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add_work_flags(parser)
     add_scheme_flags(parser)
     add_transport_flags(parser)
-    add_layout_flags(parser)
+    add_record_flags(parser)
     return run(parser, _sort, argv)
 
 

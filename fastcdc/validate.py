@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from fastcdc._cli import Parser, run, show
-from fastcdc._flags import add_layout_flags, add_work_flags
+from fastcdc._flags import add_record_flags, add_work_flags
 
 
 def _validate(arguments: argparse.Namespace) -> int:
@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("path", metavar="PATH", nargs="?", default="tera-out", help="a file or a directory (default: tera-out)")
     add("--input", metavar="PATH", help="also compare count and checksum with this unsorted input")
     add_work_flags(parser)
-    add_layout_flags(parser)
+    add_record_flags(parser)
     return run(parser, _validate, argv)
 
 

@@ -39,7 +39,7 @@ def _peak_memory() -> int:
 
 
 def build_report(
-    context: Context, *, job: str, scheme: str, replication: int, records: int, theory: float, data_bytes: int
+    context: Context, *, job: str, scheme: str, replication: float, records: int, theory: float, data_bytes: int
 ) -> Report:
     """Collective. `data_bytes` is the size of all intermediate values, by which the load is divided."""
     net, meter = context.net, context.meter

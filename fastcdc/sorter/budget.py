@@ -28,6 +28,14 @@ class SpillRoom(NamedTuple):
     overflows_cache: bool = False
 
 
+def _mapped_shares(job: SortJob) -> int:
+    """How many even shares of the input this rank maps. Hosts' own files may be of any size."""
+    if job.source.scheme is None:
+        return 0
+    mapped = np.diff(job.source.file_bounds(job.scheme))[job.scheme.files_of(job.context.net.rank)].sum()
+    return round(int(mapped) * job.scheme.ranks / max(job.source.length, 1))
+
+
 class Budget:
     def __init__(self, job: SortJob) -> None:
         """Collective. All ranks take the least memory, and the most threads, that any of them has."""
@@ -44,15 +52,19 @@ class Budget:
         if job.memory.may_spill:
             self._free = resources.free_memory() - job.sink.memory_taken(self._data_here)
             memory = job.memory.cap or resources.default_memory(self._free, context.host.ranks)
-        offer = np.array([-memory, context.workers.threads, bool(job.memory.cap), is_cold])
-        least_memory, self._threads, self.is_capped, self.is_cold = context.net.allreduce(offer, np.maximum).tolist()
+        offer = np.array([-memory, context.workers.threads, bool(job.memory.cap), is_cold, _mapped_shares(job)])
+        least_memory, self._threads, self.is_capped, self.is_cold, self._mapped_shares = context.net.allreduce(
+            offer, np.maximum
+        ).tolist()
         self._memory = -least_memory
 
     def sizes(self, crowding: float = USUAL_CROWDING) -> Sizes:
         job, typical = self._job, self._job.format.typical
         records = -(-job.source.size // typical.record_size)
         overhead = job.format.overhead(job.is_tagged)
-        return plan_sizes(records, typical, job.scheme, self._threads, self._memory, crowding, overhead)
+        return plan_sizes(
+            records, typical, job.scheme, self._threads, self._memory, crowding, overhead, self._mapped_shares
+        )
 
     def spill_room(self, sizes: Sizes) -> SpillRoom:
         """Collective. Refuses now what wouldn't fit, or says what will be spilled."""

@@ -125,9 +125,13 @@ class RecordFormat(ABC, Generic[S]):
     def drop_repeats(self, bucket: Bytes) -> Distinct:
         """Move the first record of each key to the front of a sorted bucket, which isn't empty."""
 
+    @abstractmethod
     def scan(self, records: Bytes, position: int) -> tuple[int, int, int, int, int | None, bytes, bytes]:
         """The fields of a `Scan`, for records that start at `position` of their source."""
-        raise NotImplementedError
+
+    @abstractmethod
+    def fingerprints(self, records: Bytes) -> tuple[NDArray[Any], NDArray[Any]]:
+        """A 64-bit hash of each record's key, and each record's CRC-32."""
 
     def header(self, records: int) -> bytes:
         """What stands in front of an output of this many records."""

@@ -30,8 +30,7 @@ _MOST_CLUMPING = 0.25
 def read_samples(job: SortJob, count: int, is_cold: bool) -> Samples:
     """Collective. This rank's part of about `count` samples."""
     source, size = job.source, job.format.typical.record_size
-    scattered = sample_positions(source.length, count)
-    scattered = scattered[_share_ends(job, scattered) > scattered]
+    scattered = _own_positions(job, count)
     per_cluster = min(_CLUSTER_RECORDS, _CLUSTER_BYTES // size)
     if not is_cold or per_cluster < 4 or count * size * per_cluster > source.size:
         return _read(job, scattered)
@@ -55,6 +54,19 @@ def read_samples(job: SortJob, count: int, is_cold: bool) -> Samples:
     is_covered = np.repeat(is_usable, per_cluster)
     missing = np.append(scattered[: len(is_covered)][~is_covered], scattered[len(is_covered) :])
     return joined([in_order.take(np.flatnonzero(is_usable[origins])), _read(job, missing)])
+
+
+def _own_positions(job: SortJob, count: int) -> Ints:
+    """Those in this rank's share. With many ranks, working out all positions on each would be slow."""
+    length, (starts, counts) = job.source.length, job.source.share
+    strata, done = [np.empty(0, np.int64)], 0
+    for start, units in sorted(zip(starts.tolist(), counts.tolist(), strict=True)):
+        if units:
+            first, end = max(start * count // length - 1, done), min((start + units) * count // length + 2, count)
+            strata.append(np.arange(first, end))
+            done = end
+    positions = sample_positions(length, count, np.concatenate(strata))
+    return positions[_share_ends(job, positions) > positions]
 
 
 def _share_ends(job: SortJob, positions: Ints) -> Ints:

@@ -18,12 +18,13 @@ class Samples(NamedTuple):
         return Samples(self.keys[which], self.positions[which])
 
 
-def sample_positions(records: int, samples: int) -> Ints:
-    """One position from each of `samples` equal strata, the same on every rank.
+def sample_positions(records: int, samples: int, strata: Ints | None = None) -> Ints:
+    """One position from each of `samples` equal strata, or from just the given ones. The same on every rank.
 
     Its place in the stratum is a hash, so no pattern in the data can keep step with the sampling.
     """
-    strata = np.arange(samples)
+    if strata is None:
+        strata = np.arange(samples)
     share, extra = divmod(records, max(samples, 1))
     low, high = (index * share + index * extra // max(samples, 1) for index in (strata, strata + 1))
     # SplitMix64's mixing: importing numpy.random would add to every rank's start-up.

@@ -90,6 +90,7 @@ class _Data(NamedTuple):
     records: int
     layout: Layout
     overhead: int
+    mapped_shares: int
 
 
 def _ceil(amount: float, unit: float) -> int:
@@ -110,12 +111,19 @@ def plan_sizes(
     memory: int,
     crowding: float = USUAL_CROWDING,
     overhead: int | None = None,
+    mapped_shares: int = 0,
 ) -> Sizes:
     """Sizes that keep each rank within `memory`, or an error that says how much would do.
 
-    `overhead` is what a run stores beside each record; by default, the tag of a shuffled one.
+    `overhead` is what a run stores beside each record; by default, the tag of a shuffled one. `mapped_shares` is
+    how many even shares of the input the busiest rank maps, if files of different sizes make that more than usual.
     """
-    data = _Data(records, layout, TAG_SIZE * (scheme.ranks > 1) if overhead is None else overhead)
+    data = _Data(
+        records,
+        layout,
+        TAG_SIZE * (scheme.ranks > 1) if overhead is None else overhead,
+        max(mapped_shares, scheme.peak_replication),
+    )
     if sizes := _fit(data, scheme, threads, memory, crowding):
         return sizes
     job = f"{format_size(records * layout.record_size)} as {scheme} on {scheme.ranks} rank{'s' * (scheme.ranks > 1)}"
@@ -132,18 +140,22 @@ def plan_sizes(
 
 def _fit(data: _Data, scheme: Scheme, threads: int, memory: int, crowding: float) -> Sizes | None:
     """The working set gets a quarter of the memory if that is enough, then more, and then fewer threads."""
-    lanes = threads
+    lanes, is_small = threads, data.records * data.layout.record_size <= SMALL_ROUND * scheme.ranks
     while lanes:
         for allowance in (memory // 4, memory // 2, memory):
-            sizes = _divide(data, scheme, lanes, memory, allowance, min(crowding, scheme.ranks))
-            if sizes and sizes.working <= allowance:
-                return sizes
+            # Every round costs each pair of ranks a message, so a small job takes just one if that fits.
+            for is_one_round in (True, False) if is_small else (False,):
+                sizes = _divide(data, scheme, lanes, memory, allowance, min(crowding, scheme.ranks), is_one_round)
+                if sizes and sizes.working <= allowance and (sizes.rounds == 1 or not is_one_round):
+                    return sizes
         lanes //= 2
     return None
 
 
-def _divide(data: _Data, scheme: Scheme, lanes: int, memory: int, allowance: int, crowding: float) -> Sizes | None:
-    records, layout, overhead = data
+def _divide(
+    data: _Data, scheme: Scheme, lanes: int, memory: int, allowance: int, crowding: float, is_one_round: bool
+) -> Sizes | None:
+    records, layout, overhead, mapped_shares = data
     ranks, files, size = scheme.ranks, scheme.file_count, layout.record_size
     alone = ranks == 1
     stride = size + overhead
@@ -152,11 +164,13 @@ def _divide(data: _Data, scheme: Scheme, lanes: int, memory: int, allowance: int
 
     # Copies of a round's intake: mapped, encoded and packed, received and decoded, in each round in flight;
     # read, classified and staged for spilling, in each thread.
-    depth = 0 if alone else rounds_in_flight(scheme, lanes)
-    copies = depth * (scheme.peak_replication + 2 + 2 * crowding) + lanes * (1 + crowding * (stride + 2) / size)
+    depth = 0 if alone else 1 if is_one_round else rounds_in_flight(scheme, lanes)
+    copies = depth * (mapped_shares + 2 + 2 * crowding) + (1 if is_one_round else lanes) * (
+        1 + crowding * (stride + 2) / size
+    )
     tables = depth * TABLE_BYTES_PER_CELL * max(scheme.groups_per_rank * scheme.group_size, ranks)
-    whole_chunks = min(files * CHUNK_RECORDS * size, MAX_MAPPED_BYTES // scheme.peak_replication)
-    roomy = min(share * size // ENOUGH_ROUNDS, LARGE_ROUND // scheme.peak_replication)
+    whole_chunks = min(files * CHUNK_RECORDS * size, MAX_MAPPED_BYTES // mapped_shares)
+    roomy = min(share * size // ENOUGH_ROUNDS, LARGE_ROUND // mapped_shares)
     wanted = max(SMALL_ROUND, roomy, share * size // FEW_RUNS, whole_chunks if scheme.is_coded else 0)
     # Each round takes a record or more from every file.
     least = _ceil(min(files, records), ranks) * size

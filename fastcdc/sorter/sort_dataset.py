@@ -1,8 +1,9 @@
 """Sorting files, from the user's arguments to the report."""
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from fastcdc._keys import Keys
 from fastcdc._types import PathLike
 from fastcdc.coding.choice import SchemeOptions
 from fastcdc.coding.schemes import Scheme
@@ -14,6 +15,7 @@ from fastcdc.sorter.file_sink import FileSink
 from fastcdc.sorter.inputs import open_input
 from fastcdc.sorter.job import MemoryOptions, SortJob
 from fastcdc.sorter.pipeline import Outcome, run_sort
+from fastcdc.sorter.record_format import RecordFormat
 from fastcdc.sorter.record_options import RecordOptions
 from fastcdc.sorter.source import Source
 from fastcdc.sorter.stream_sink import StreamSink
@@ -43,7 +45,14 @@ def sort_dataset(
     record_size: int | None = None,
     key_size: int | None = None,
     key_offset: int | None = None,
+    key: Keys = None,
+    reverse: bool = False,
     unique: bool = False,
+    lines: bool = False,
+    csv: bool = False,
+    separator: str | None = None,
+    header: int | None = None,
+    local: bool = False,
     single_file: bool = False,
     overwrite: bool = False,
     sync: bool = True,
@@ -62,9 +71,24 @@ def sort_dataset(
         memory_options = MemoryOptions.checked(memory, tmp)
         scheme_options = SchemeOptions(coded, scheme, replication, scheme_file)
         record_options = RecordOptions.checked(
-            record_size=record_size, key_size=key_size, key_offset=key_offset, unique=unique
+            record_size=record_size,
+            key_size=key_size,
+            key_offset=key_offset,
+            key=key,
+            reverse=reverse,
+            unique=unique,
+            lines=lines,
+            csv=csv,
+            separator=separator,
+            header=header,
+            local=local,
         )
-        check_same(net, records=record_options, transport=transport_options, single_file=single_file)
+        check_same(
+            net, scheme=scheme_options, records=record_options, transport=transport_options, single_file=single_file
+        )
+        # Flags that fit no job are refused before any data is read, unless a placement may bring its own scheme.
+        if scheme_options.is_given and not net.allreduce(os.path.isdir(input), max):
+            scheme_options.choose(net.size)
         check_report_path(context, report, [input], output)
         scratch = memory_options.tmp or _scratch_directory(output)
         stream = StreamSink(context, input, scratch) if is_piped else None
@@ -73,7 +97,7 @@ def sort_dataset(
         if transport == "multicast" and not chosen.is_coded:
             console.say(f"Using MPI, not multicast: with {chosen}, each packet has one receiver.")
 
-        single_file |= record_format.keeps_one_file and not record_options.local and not os.path.isdir(input)
+        single_file |= _gives_one_file(context, input, record_format, record_options)
         flags = {"single_file": single_file, "overwrite": overwrite, "sync": sync}
         sink = stream or FileSink(
             context,
@@ -104,14 +128,21 @@ def _scratch_directory(output: PathLike) -> str:
     return directory
 
 
+def _gives_one_file(
+    context: Context, input: PathLike, record_format: RecordFormat[Any], options: RecordOptions
+) -> bool:
+    """Collective. Text from one file goes to one file. So does any .npy array, whose parts would be no use."""
+    if not record_format.keeps_one_file:
+        return False
+    return not options.is_text or not (options.local or context.net.allreduce(os.path.isdir(input), max))
+
+
 def _choose_scheme(context: Context, options: SchemeOptions, source: Source) -> Scheme:
-    """Collective."""
     if source.scheme:
         options.check_placed(source.scheme, source.name)
         chosen, note = source.scheme, f"{source.name} is placed for {source.scheme}."
     else:
         chosen, note = options.choose(context.net.size)
-    check_same(context.net, scheme=chosen)
     if note:
         context.console.say(note)
     return chosen
@@ -123,7 +154,7 @@ def _report(job: SortJob, outcome: Outcome) -> Report:
         job.context,
         job="sort",
         scheme=job.scheme.name,
-        replication=job.scheme.replication,
+        replication=round(job.scheme.mean_replication, 3),
         records=outcome.records,
         theory=job.scheme.load,
         data_bytes=job.source.size,

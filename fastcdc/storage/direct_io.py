@@ -88,17 +88,21 @@ def placed_like(buffer: Bytes, file_offset: int, size: int) -> Bytes:
     return buffer[shift : shift + size]
 
 
+def _write_some(descriptor: int, pieces: list[memoryview], offset: int) -> int:
+    return os.pwritev(descriptor, pieces, offset) if len(pieces) > 1 else os.pwrite(descriptor, pieces[0], offset)
+
+
 def write_fully(descriptor: int, offset: int, pieces: list[Bytes]) -> None:
     """If the file system turns out to refuse direct writes, go on through its cache."""
     rest = [piece.data for piece in pieces if len(piece)]
     while rest:
         try:
-            done = os.pwritev(descriptor, rest, offset)
+            done = _write_some(descriptor, rest, offset)
         except OSError as error:
             if error.errno != errno.EINVAL:
                 raise
             fcntl.fcntl(descriptor, fcntl.F_SETFL, fcntl.fcntl(descriptor, fcntl.F_GETFL) & ~_O_DIRECT)
-            done = os.pwritev(descriptor, rest, offset)
+            done = _write_some(descriptor, rest, offset)
         offset += done
         while rest and done >= len(rest[0]):
             done -= len(rest.pop(0))

@@ -1,21 +1,24 @@
 """Checking that records are in order and that none was lost, as valsort does."""
 
 import functools
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fastcdc._console import Console
+from fastcdc._keys import Keys
 from fastcdc._types import Bytes, PathLike
-from fastcdc.engine.workers import Workers
-from fastcdc.kernels.checking import scan_records
+from fastcdc.engine.buffers import Buffer
+from fastcdc.engine.context import Context, open_context
+from fastcdc.engine.workers import with_disk_threads
 from fastcdc.net.agreement import check_same
-from fastcdc.net.host import survey
-from fastcdc.net.job import job
-from fastcdc.net.network import Network
-from fastcdc.storage.dataset import Dataset, open_dataset
+from fastcdc.sorter.inputs import Input, open_input
+from fastcdc.sorter.record_format import Scan
+from fastcdc.sorter.record_options import RecordOptions
+from fastcdc.sorter.source import Source
+from fastcdc.storage.direct_io import LEAST_DIRECT_BYTES
 
 # Bytes read at a time, which stay in the cache for the scan; and blocks that a thread reads in a row.
 _BLOCK_BYTES = 1 << 20
@@ -37,11 +40,13 @@ class Validation:
     #: Those of `input`, if it was given.
     input_records: int | None = None
     input_checksum: int | None = None
+    #: Whether no key may repeat. The input's figures are then those of the first record of each key.
+    unique: bool = False
 
     @property
     def ok(self) -> bool:
         """In order and, if `input` was given, with its count and checksum."""
-        return not self.unordered_records and not self._differs
+        return not self.unordered_records and not self._differs and not (self.unique and self.duplicate_keys)
 
     @property
     def _differs(self) -> bool:
@@ -51,9 +56,9 @@ class Validation:
         return self.ok
 
     def __str__(self) -> str:
-        lines = []
+        lines, source = [], "input, less repeated keys," if self.unique else "input"
         if self.input_records is not None and not self._differs:
-            lines.append("The input has the same count and checksum")
+            lines.append(f"The {source} has the same count and checksum")
         if self.unordered_records:
             lines.append(f"First unordered record is record {self.first_unordered}")
         lines += [f"Records: {self.records}", f"Checksum: {self.checksum:x}"]
@@ -61,9 +66,11 @@ class Validation:
             lines.append(f"ERROR - there are {self.unordered_records} unordered records")
         else:
             lines.append(f"Duplicate keys: {self.duplicate_keys}")
+        if self.unique and self.duplicate_keys:
+            lines.append(f"ERROR - {self.duplicate_keys} records repeat the key before them")
         if self._differs:
             lines.append(
-                f"ERROR - the input has {self.input_records} records with checksum {self.input_checksum:x}: "
+                f"ERROR - the {source} has {self.input_records} records with checksum {self.input_checksum:x}: "
                 "records were lost, added or altered"
             )
         if self.ok:
@@ -71,30 +78,24 @@ class Validation:
         return "\n".join(lines)
 
 
-class _Span(NamedTuple):
-    """What is known of some consecutive records, at least one."""
+_NOTHING = Scan(0, 0, 0, 0, None, b"", b"")
 
-    start: int
-    end: int
-    first_key: bytes
-    last_key: bytes
-    checksum: int
-    duplicates: int
-    unordered: int
-    first_unordered: int | None
 
-    def followed_by(self, later: "_Span") -> "_Span":
-        falls = later.first_key < self.last_key
-        return _Span(
-            self.start,
-            later.end,
-            self.first_key,
-            later.last_key,
-            self.checksum + later.checksum,
-            self.duplicates + later.duplicates + (later.first_key == self.last_key),
-            self.unordered + later.unordered + falls,
-            self.first_unordered or (later.start if falls else later.first_unordered),
-        )
+def _joined(earlier: Scan, later: Scan) -> Scan:
+    """The scan of two stretches, one right after the other."""
+    if not earlier.records or not later.records:
+        return earlier if earlier.records else later
+    falls = later.first_key < earlier.last_key
+    later_fall = 0 if falls else later.first_unordered
+    return Scan(
+        earlier.records + later.records,
+        earlier.checksum + later.checksum,
+        earlier.duplicates + later.duplicates + (later.first_key == earlier.last_key),
+        earlier.unordered + later.unordered + falls,
+        earlier.first_unordered or (None if later_fall is None else earlier.records + later_fall),
+        earlier.first_key,
+        later.last_key,
+    )
 
 
 def validate_dataset(
@@ -104,6 +105,14 @@ def validate_dataset(
     record_size: int | None = None,
     key_size: int | None = None,
     key_offset: int | None = None,
+    key: Keys = None,
+    reverse: bool = False,
+    unique: bool = False,
+    lines: bool = False,
+    csv: bool = False,
+    separator: str | None = None,
+    header: int | None = None,
+    local: bool = False,
     threads: int | None = None,
     comm: object = None,
     quiet: bool = True,
@@ -112,58 +121,115 @@ def validate_dataset(
 
     Every rank gets the result. Records out of order are a result, not an error.
     """
-    with job(comm) as net:
-        console = Console(net.rank, quiet)
-        net.cleanup.callback(console.clear)
-        threads = survey(net).threads(threads)
-        check_same(net, input=input is None)
-        flags = {"record_size": record_size, "key_size": key_size, "key_offset": key_offset}
-        original = None if input is None else open_dataset(net, input, console, any_ranks=True, **flags)
-        if original and original.scheme:
-            flags = vars(original.layout)
-        dataset = open_dataset(net, path, console, any_ranks=True, **flags)
-        with Workers(threads) as workers:
-            found = _scan(net, workers, console, dataset)
-            before = original and _scan(net, workers, console, original)
-    compared = (before.end, before.checksum) if before else (None, None)
-    return Validation(found.end, found.checksum, found.duplicates, found.unordered, found.first_unordered, *compared)
+    with open_context(comm, threads, quiet) as context:
+        options = RecordOptions.checked(
+            record_size=record_size,
+            key_size=key_size,
+            key_offset=key_offset,
+            key=key,
+            reverse=reverse,
+            unique=unique,
+            lines=lines,
+            csv=csv,
+            separator=separator,
+            header=header,
+            local=local,
+        )
+        check_same(context.net, input=input is None, records=options)
+        original = None if input is None else open_input(context, input, options, any_ranks=True)
+        if original:
+            # A sorted output says by itself whether it is spread over hosts.
+            options = replace(original.options, local=False)
+        opened = open_input(context, path, options, any_ranks=True, like=original)
+        if context.net.size > 1:
+            context.console.say(f"Validating {opened.source.name} with {context.host.ranks_on_hosts()}.")
+        found = _scan(context, opened)
+        unique = options.unique
+        before = (
+            (None, None) if not original else _distinct(context, original) if unique else _scan(context, original)[:2]
+        )
+    return Validation(
+        found.records,
+        found.checksum,
+        found.duplicates,
+        found.unordered,
+        found.first_unordered,
+        before[0],
+        before[1],
+        unique,
+    )
 
 
-def _scan(net: Network, workers: Workers, console: Console, dataset: Dataset) -> _Span:
+def _distinct(context: Context, opened: Input) -> tuple[int, int]:
+    """Collective. The count and the checksum of the first record of each key, found by hashing and not by sorting."""
+    net, found = context.net, []
+
+    def note(start: int, blocks: Iterator[tuple[Bytes, int]]) -> None:
+        if each := [opened.format.fingerprints(data) for data, _ in blocks]:
+            found.append((start, *_firsts(each)))
+
+    _read_stretches(context, opened.source, note)
+    # Each hash is looked after by one rank, which takes the stretches in the order of the input.
+    outgoing = [
+        [
+            (start, hashes[own], checksums[own])
+            for start, hashes, checksums in found
+            for own in [hashes % net.size == rank]
+        ]
+        for rank in range(net.size)
+    ]
+    arrived = sorted((stretch for some in net.alltoall(outgoing) for stretch in some), key=lambda stretch: stretch[0])
+    checksums = _firsts([stretch[1:] for stretch in arrived])[1] if arrived else np.empty(0)
+    return net.allreduce(len(checksums)), net.allreduce(int(checksums.sum(dtype=np.uint64)))
+
+
+def _firsts(fingerprints: list[tuple[NDArray[Any], NDArray[Any]]]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Each distinct hash, with the checksum of the first record that has it."""
+    hashes, checksums = map(np.concatenate, zip(*fingerprints, strict=True))
+    hashes, firsts = np.unique(hashes, return_index=True)
+    return hashes, checksums[firsts]
+
+
+def _scan(context: Context, opened: Input) -> Scan:
     """Collective."""
-    width = dataset.layout.record_size
-    starts, counts = dataset.share
-    total = int(counts.sum())
-    block = max(min(_BLOCK_BYTES // width, total), 1)
-    buffers = [np.empty(block * width, np.uint8) for _ in range(workers.threads)]
-    spans: list[_Span] = []
-    done = [0] * workers.threads
+    scans: list[tuple[int, Scan]] = []
+
+    def scan(start: int, blocks: Iterator[tuple[Bytes, int]]) -> None:
+        each = (Scan(*opened.format.scan(*block)) for block in blocks)
+        scans.append((start, functools.reduce(_joined, each, _NOTHING)))
+
+    _read_stretches(context, opened.source, scan)
+    everything = sorted(context.net.reduce(scans) or [], key=lambda item: item[0])
+    return context.net.broadcast(functools.reduce(_joined, (scan for _, scan in everything), _NOTHING))
+
+
+def _read_stretches(context: Context, source: Source, work: Callable[[int, Iterator[tuple[Bytes, int]]], None]) -> None:
+    """Give `work` each stretch of this rank's share, on any thread: its start, and its blocks with theirs."""
+    threads = context.workers.threads
+    if source.size >= context.net.size * LEAST_DIRECT_BYTES and source.is_cold():
+        source.bypass_cache()
+        context.workers.resize(with_disk_threads(threads))
+    starts, counts = source.share
+    block, total = max(_BLOCK_BYTES // source.unit, 1), int(counts.sum())
+    buffers = [Buffer(context.meter) for _ in range(context.workers.threads)]
+    done = [0] * len(buffers)
 
     def stretches() -> Iterator[range]:
         for start, end in zip(starts.tolist(), (starts + counts).tolist(), strict=True):
             for first in range(start, end, block * _STRETCH_BLOCKS):
                 yield range(first, min(first + block * _STRETCH_BLOCKS, end))
 
-    def scan(stretch: range, lane: int) -> None:
-        blocks = (_scan_block(dataset, at, min(at + block, stretch.stop), buffers[lane]) for at in stretch[::block])
-        spans.append(functools.reduce(_Span.followed_by, blocks))
+    def blocks(stretch: range, lane: int) -> Iterator[tuple[Bytes, int]]:
+        cuts = np.array(stretch[::block])
+        firsts, lengths = source.align(cuts, np.minimum(stretch.stop - cuts, block))
+        data = buffers[lane].take(int(lengths.max()) * source.unit)
+        batches = source.read_batches(firsts, lengths, 1, data)
+        for first, length, _ in zip(firsts.tolist(), lengths.tolist(), batches, strict=False):
+            if length:
+                yield data[: length * source.unit], first
         done[lane] += len(stretch)
-        console.progress(f"reading {dataset.path}", sum(done), total)
+        context.console.progress(f"reading {source.name}", sum(done), total)
 
-    workers.each(scan, stretches(), net)
-    dataset.check_unchanged()
-    everything = sorted(span for spans_of_rank in net.gather(spans) for span in spans_of_rank)
-    nothing = _Span(0, 0, b"", b"", 0, 0, 0, None)
-    return net.broadcast(functools.reduce(_Span.followed_by, everything, nothing))
-
-
-def _scan_block(dataset: Dataset, start: int, end: int, buffer: Bytes) -> _Span:
-    layout = dataset.layout
-    records = buffer[: (end - start) * layout.record_size]
-    dataset.read(np.array([start]), np.array([end - start]), records)
-    checksum, duplicates, unordered, first_unordered = scan_records(records, layout)
-    first, last = (
-        records[at : at + layout.key_size].tobytes()
-        for at in (layout.key_offset, len(records) - layout.record_size + layout.key_offset)
-    )
-    return _Span(start, end, first, last, checksum, duplicates, unordered, first_unordered and start + first_unordered)
+    context.workers.each(lambda stretch, lane: work(stretch.start, blocks(stretch, lane)), stretches(), context.net)
+    context.workers.resize(threads)
+    source.check_unchanged()

@@ -42,7 +42,7 @@ def test_coded_alone_says_what_it_chose(ranks, words, tmp_path):
     printed = run_command("sort", "--coded", ranks=ranks, cwd=tmp_path).stdout
     assert printed.count(words) == 1
     for label in ("CodeGen", "Map", "Pack/Encode", "Shuffle", "Unpack/Decode", "Reduce", "Total without allocation"):
-        assert re.search(rf"^{label} +\d+\.\d+$", printed, re.MULTILINE)
+        assert re.search(rf"^{label}( +\d+\.\d+){{1,2}}$", printed, re.MULTILINE)
     assert "Checksum: 139abefd74b2" in run_command("validate", "--input", "tera-in", cwd=tmp_path).stdout
     names = {path.name for path in (tmp_path / "tera-out").iterdir()}
     assert names == {"_SUCCESS", *(f"part-r-{rank:05d}" for rank in range(ranks or 1))}

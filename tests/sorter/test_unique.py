@@ -5,7 +5,7 @@ import pytest
 from distributions import make_records
 from helpers import on_threads, read_output, stable_sort
 
-from fastcdc import sort_dataset
+from fastcdc import sort_dataset, validate_dataset
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -23,6 +23,20 @@ def test_the_first_record_of_each_key_is_kept(seed, tmp_path):
         firsts.setdefault(row[:key_size].tobytes(), row.tobytes())
     assert read_output(tmp_path / "out") == b"".join(firsts.values())
     assert (report["records"], sum(report["partition_records"])) == (len(records), len(firsts))
+    checks = {"input": tmp_path / "in", "unique": True, "key_size": key_size}
+    assert all(on_threads(ranks, lambda comm: validate_dataset(tmp_path / "out", comm=comm, **checks)))
+
+
+@pytest.mark.parametrize(
+    ("output", "complaint"),
+    [(b"a2b1", None), (b"a2a4b1", "repeat the key"), (b"a4b1", "lost, added or altered"), (b"a2", "lost, added")],
+)
+def test_validate_wants_the_first_record_of_each_key_and_no_other(output, complaint, tmp_path):
+    (tmp_path / "in").write_bytes(b"b1a2b3a4")
+    (tmp_path / "out").write_bytes(output)
+    found = validate_dataset(tmp_path / "out", input=tmp_path / "in", unique=True, record_size=2, key_size=1)
+    assert found.ok == (complaint is None)
+    assert (complaint or "SUCCESS") in str(found)
 
 
 def test_an_empty_input_stays_empty(tmp_path):

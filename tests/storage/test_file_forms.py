@@ -134,6 +134,7 @@ def test_the_ranks_of_a_host_share_its_free_memory_by_default(run, monkeypatch, 
     data = BINARY * 40
     write({"in": data})
     monkeypatch.setattr(resources, "free_memory", lambda: 10_000_000)
+    monkeypatch.setattr("fastcdc.sorter.file_sink.is_in_memory", lambda directory: False)
     monkeypatch.setattr(resources, "is_in_memory", lambda directory: False)
     monkeypatch.setattr(resources, "LEAST_DEFAULT", 0)
     reports = on_threads(2, lambda comm: fastcdc.sort_dataset("in", "out", comm=comm, sync=False, quiet=False))

@@ -40,7 +40,7 @@ def hosts(tmp_path, monkeypatch):
         writers = {}
 
         def writing(part, offset, data):
-            rank, start = part.opened_by if hasattr(part, "opened_by") else acting.rank, part._base + offset
+            rank, start = part.opened_by if hasattr(part, "opened_by") else acting.rank, part.base + offset
             for number in range(start // block, (start + len(data) - 1) // block + 1) if len(data) else ():
                 writers.setdefault(number, set()).add(rank)
             real_write(part, offset, data)
