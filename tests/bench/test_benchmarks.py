@@ -69,7 +69,8 @@ def test_scaling_compares_time_per_record(tmp_path):
 @pytest.mark.parametrize("library", ["numpy", "polars", "duckdb"])
 def test_peer_drivers_sort_by_the_whole_key(tmp_path, library, driver):
     if library != "numpy":
-        pytest.importorskip(library, reason="needs the [peers] extra")
+        for module in (library, "pyarrow"):
+            pytest.importorskip(module, reason="needs the [peers] extra")
     records = make_records("extremes", 25_000)
     records.tofile(tmp_path / "in")
     arguments = library, driver, tmp_path / "in", tmp_path / "out", "2", "1000000000"

@@ -29,6 +29,9 @@ QUICK_CASES = {
         "test_placing_fails_like_sorting": ["command1"],
         "test_the_input_shrinks": ["coded-read"],
         "test_the_whole_job_is_signalled": ["SIGTERM-uncoded-3", "SIGINT-uncoded, spilling-None"],
+        # These two wait out a deadline. test_a_rank_is_signalled is their quick kin.
+        "test_a_rank_that_no_longer_answers_is_ended": [],
+        "test_a_signal_ends_a_process_whose_clean_up_hangs": [],
         # test_two_jobs_that_start_together_do_not_mix
         "test_a_second_job_at_one_output_is_refused": [],
     },
@@ -49,6 +52,7 @@ QUICK_CASES = {
         "test_the_experiment_in_small": [],
     },
     "test_network.py": {
+        "test_local_on_a_deep_tree": ["2-7", "3-11"],
         "test_mpi": ["2"],
     },
     "test_sort_command.py": {
