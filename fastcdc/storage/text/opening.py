@@ -33,6 +33,11 @@ class Text:
     #: Where the scheme's files start and the last one ends, if the data's places dictate that.
     bounds: Ints | None
 
+    def row_bounds(self, bounds: Ints) -> Ints:
+        """Ascending places from 0 to `length`, each moved on to where a row starts. This rank must hold all rows."""
+        _, counts = self.reader.align(bounds[:-1], np.diff(bounds))
+        return np.append(0, np.cumsum(counts))
+
     def describe(self) -> dict[str, Any]:
         """All that a placement must keep beside the rows, for JSON."""
         style = self.reader.style
