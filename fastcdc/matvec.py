@@ -1,6 +1,7 @@
 """Compute J matrix-vector products: OUT[j] = A[j] @ B[j].
 
 A.npy has shape (J, m, n), B.npy (J, n) and OUT.npy (J, m): float32, float64 or integers.
+If A.npy is one matrix (m, n), it is multiplied by each row of B.npy.
 With --synthetic, name only OUT.npy.
 """
 

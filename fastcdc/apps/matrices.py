@@ -7,7 +7,7 @@ import os
 import stat
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -33,11 +33,18 @@ class Synthetic:
     dtype: np.dtype[Any]
     key: int
 
-    def __getitem__(self, block: tuple[int, slice, slice]) -> Array:
-        job, (_, height, width) = block[0], self.shape
-        rows, columns = range(height)[block[1]], range(width)[block[2]]
-        out = np.empty((len(rows), len(columns)))
-        fill_block(out, self.key, (job * height + rows.start) * width + columns.start, width)
+    def __getitem__(self, block: tuple[slice, slice, slice]) -> Array:
+        _, height, width = self.shape
+        jobs, rows, columns = (range(size)[part] for size, part in zip(self.shape, block, strict=True))
+        corner = (jobs.start * height + rows.start) * width + columns.start
+        # The kernel fills one plane at a time, so the shorter of the first two axes goes outside.
+        by_job = len(jobs) <= len(rows)
+        outer, inner = (height * width, width) if by_job else (width, height * width)
+        out = np.empty((*sorted([len(jobs), len(rows)]), len(columns)))
+        for number, plane in enumerate(out):
+            fill_block(plane, self.key, corner + number * outer, inner)
+        if not by_job:
+            out = out.swapaxes(0, 1)
         if self.dtype.kind != "f":
             out = (out + 1) * 50 if self.dtype.kind == "u" else out * 99
         return out.astype(self.dtype, copy=False)
@@ -45,6 +52,14 @@ class Synthetic:
 
 #: Of shape (J, m, n). The vectors are such a stack too, with m = 1.
 Stack: TypeAlias = Array | Synthetic
+
+
+class Operands(NamedTuple):
+    matrices: Stack
+    vectors: Stack
+    #: Whether there is just one matrix, for all the vectors.
+    is_shared: bool
+    result_shape: tuple[int, ...]
 
 
 def _is_supported(dtype: np.dtype[Any]) -> bool:
@@ -141,11 +156,14 @@ def _open(operand: PathLike | Array, role: str, files: MappedFiles) -> tuple[Arr
     return array, name
 
 
-def open_operands(matrices: PathLike | Array, vectors: PathLike | Array, files: MappedFiles) -> tuple[Array, Array]:
+def open_operands(matrices: PathLike | Array, vectors: PathLike | Array, files: MappedFiles) -> Operands:
     (a, a_name), (b, b_name) = _open(matrices, "A", files), _open(vectors, "B", files)
-    if a.ndim != 3 or b.shape != (a.shape[0], a.shape[2]):
-        hint = "; for one product, use A[None] and B[None]" if (a.ndim, b.ndim) == (2, 1) else ""
-        raise FastcdcError(
-            f"{a_name} has shape {a.shape} and {b_name} has {b.shape}, but they must be (J, m, n) and (J, n){hint}"
-        )
-    return a, b[:, None, :]
+    if a.ndim == 3 and b.shape == (a.shape[0], a.shape[2]):
+        return Operands(a, b[:, None], is_shared=False, result_shape=a.shape[:2])
+    if a.ndim == 2 and b.ndim in (1, 2) and b.shape[-1] == a.shape[1]:
+        return Operands(a[None], np.atleast_2d(b)[:, None], is_shared=True, result_shape=(*b.shape[:-1], len(a)))
+    hint = "; each vector is a row, so transpose them" * (a.ndim == b.ndim == 2 and len(b) == a.shape[1])
+    raise FastcdcError(
+        f"{a_name} has shape {a.shape} and {b_name} has {b.shape}, but the matrices must be (J, m, n), or (m, n) if "
+        f"there is one for all vectors, and the vectors (J, n){hint}"
+    )

@@ -1,17 +1,18 @@
-"""Many matrix-vector products at once. A batch is a block of columns, and each rank sums a block of rows."""
+"""Many matrix-vector products at once."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from fastcdc._errors import UsageError
 from fastcdc._types import PathLike
-from fastcdc.apps.matrices import Array, MappedFiles, Stack, open_operands, synthetic_operands
+from fastcdc.apps.matrices import Array, MappedFiles, Operands, open_operands, synthetic_operands
+from fastcdc.apps.products import Products
 from fastcdc.apps.watching import unchanged
 from fastcdc.engine.context import open_context
-from fastcdc.mapreduce.camr import Aggregation, NoteFile, Workload
-from fastcdc.mapreduce.serialization import Blob
-from fastcdc.mapreduce.user_functions import JobResult
+from fastcdc.mapreduce.camr import Aggregation
+from fastcdc.mapreduce.user_functions import Gather, JobResult, check_gather, collect
 from fastcdc.net.agreement import check_same
 from fastcdc.net.network import Network
 from fastcdc.reports.saving import check_report_path, deliver_report
@@ -19,8 +20,8 @@ from fastcdc.storage.npy import encode_header
 from fastcdc.storage.output import Output, prepare_output
 from fastcdc.transports.interface import TransportOptions
 
-# Entries multiplied at a time. A block that BLAS can't read where it lies is copied, and this much stays in the cache.
-_TILE = 1 << 16
+# If a rank has fewer bytes of each product, writing them one by one would take longer than computing them.
+_LEAST_SLIVER = 2048
 
 
 def multiply(
@@ -39,6 +40,7 @@ def multiply(
     interface: str | None = None,
     overwrite: bool = False,
     sync: bool = True,
+    gather: Gather = True,
     threads: int | None = None,
     report: PathLike | None = None,
     comm: object = None,
@@ -47,32 +49,37 @@ def multiply(
     """Compute `matrices[j] @ vectors[j]` for every j. Every rank calls this with the same arguments.
 
     The operands are .npy files or arrays, of shapes (J, m, n) and (J, n); `synthetic=(J, m, n)` makes them
-    from `seed` instead. The (J, m) products go to the .npy file `output` or, without one, to the result's
-    `values` on rank 0.
+    from `seed` instead. One matrix of shape (m, n) is multiplied by each row of `vectors`.
+
+    The (J, m) products go to the .npy file `output` or, without one, to the result's `values` on rank 0.
+    With `gather="all"`, every rank gets them as `values`, whether there is an output or not.
     """
     with open_context(comm, threads, quiet) as context:
         net = context.net
         options = TransportOptions(transport=transport, schedule=schedule, rate=rate, interface=interface)
-        files = MappedFiles(net.cleanup)
+        gather, files = check_gather(gather, may_stay=False), MappedFiles(net.cleanup)
         with context.meter.phase("read"):
-            work = _Products(*_operands(matrices, vectors, synthetic, dtype, seed, files), net.size)
-        check_same(net, shape=work.shape, dtype=work.dtype.str, seed=seed, output=output is None)
+            operands = _operands(matrices, vectors, synthetic, dtype, seed, files)
+        work, shapes = Products(operands, net.size), (operands.matrices.shape, operands.result_shape)
+        check_same(net, shape=shapes, dtype=work.dtype.str, seed=seed, output=output is None, gather=gather)
         run = Aggregation(context, work, options, coded, k)
         check_report_path(context, report, files.paths, output)
-        jobs, rows, columns = work.shape
-        target = None
+        target = products = None
         if output is not None:
-            size = jobs * rows * work.dtype.itemsize
+            size = work.jobs * work.height * work.dtype.itemsize
             target = prepare_output(
                 net, output, size=size, single_file=True, overwrite=overwrite, sync=sync, inputs=files.paths
             )
-        context.console.say(f"Multiplying {jobs:,} {work.dtype} matrices of {rows:,} x {columns:,} {run}.")
+        what = f"vectors by one {work.dtype} matrix" if operands.is_shared else f"{work.dtype} matrices"
+        context.console.say(f"Multiplying {work.jobs:,} {what} of {work.height:,} x {work.width:,} {run}.")
         with unchanged(files.check_unchanged):
             shares = run.run()
         with context.meter.phase("write"):
+            block = work.block(net.rank, shares)
             if target:
-                _write(net, target, work, shares)
-            products = None if target else _gather(net, work, shares)
+                _write(net, target, work, block, operands.result_shape)
+            if (gather == "all" or not target) and (blocks := collect(net, block, gather)):
+                products = _side_by_side(blocks).reshape(operands.result_shape)
         summary = run.report("matvec")
         deliver_report(context, summary, report)
     return JobResult(products, summary)
@@ -85,9 +92,10 @@ def _operands(
     dtype: str | None,
     seed: int | None,
     files: MappedFiles,
-) -> tuple[Stack, Stack]:
+) -> Operands:
     if synthetic is not None and matrices is None and vectors is None:
-        return synthetic_operands(synthetic, dtype or "float64", seed or 0)
+        stacks = synthetic_operands(synthetic, dtype or "float64", seed or 0)
+        return Operands(*stacks, is_shared=False, result_shape=stacks[0].shape[:2])
     if synthetic is not None or matrices is None or vectors is None:
         raise UsageError("give either both the matrices and the vectors, or --synthetic")
     if dtype is not None or seed is not None:
@@ -95,68 +103,32 @@ def _operands(
     return open_operands(matrices, vectors, files)
 
 
-class _Products(Workload[Array]):
-    remedy = "Give all ranks the same inputs, BLAS and number of BLAS threads, on one kind of processor"
-    reads_by_reducer = True
-
-    def __init__(self, matrices: Stack, vectors: Stack, ranks: int) -> None:
-        self._matrices, self._vectors = matrices, vectors
-        self.shape: tuple[int, ...] = matrices.shape
-        self.jobs, height, self._width = map(int, self.shape)
-        self.dtype = np.result_type(matrices.dtype, vectors.dtype).newbyteorder("=")
-        #: The first row of each rank, and the end.
-        self.bounds = [rank * height // ranks for rank in range(ranks + 1)]
-
-    def _columns(self, batch: int, batches: int) -> slice:
-        return slice(batch * self._width // batches, (batch + 1) * self._width // batches)
-
-    def name(self, job: int, batch: int, batches: int, file: int | None) -> str:
-        columns = self._columns(batch, batches)
-        return f"columns {columns.start}:{columns.stop} of matrix {job}"
-
-    def map(self, job: int, batch: int, batches: int, teams: Sequence[range], note: NoteFile) -> dict[int, Array]:
-        columns, bounds, values = self._columns(batch, batches), self.bounds, {}
-        vector = np.ascontiguousarray(self._vectors[job, :, columns][0], self.dtype)
-        step = max(_TILE // max(len(vector), 1), 16)
-        for team in teams:
-            # Replicas cut a team's rows into the same tiles, so that they round alike.
-            first, end = bounds[team.start], bounds[team.stop]
-            product = np.empty(end - first, self.dtype)
-            for top in range(first, end, step):
-                tile = self._matrices[job, top : min(top + step, end), columns]
-                if tile.dtype != self.dtype or tile.itemsize not in tile.strides:
-                    tile = tile.astype(self.dtype, order="K")
-                with np.errstate(all="ignore"):
-                    np.matmul(tile, vector, out=product[top - first : top - first + step])
-            for rank in team:
-                if bounds[rank] < bounds[rank + 1]:
-                    values[rank] = product[bounds[rank] - first : bounds[rank + 1] - first]
-        return values
-
-    def combine(self, job: int, first: Array, second: Array) -> Array:
-        with np.errstate(all="ignore"):
-            total: Array = first + second
-        return total
-
-    def pack(self, value: Array) -> bytes:
-        return value.tobytes()
-
-    def unpack(self, packed: Blob) -> Array:
-        return np.frombuffer(packed, self.dtype)
-
-
-def _write(net: Network, target: Output, work: _Products, shares: dict[int, Array]) -> None:
-    (jobs, rows, _), itemsize = work.shape, work.dtype.itemsize
-    header = encode_header(work.dtype, (jobs, rows))
-    first = len(header) + work.bounds[net.rank] * itemsize
-    slivers = {first + job * rows * itemsize: share.tobytes() for job, share in shares.items()}
-    target.write_slivers({0: header, **slivers} if net.rank == 0 else slivers, len(header) + jobs * rows * itemsize)
+def _write(net: Network, target: Output, work: Products, block: Array, shape: tuple[int, ...]) -> None:
+    """`block` has this rank's rows of every product."""
+    header, itemsize = encode_header(work.dtype, shape), work.dtype.itemsize
+    product_size = work.height * itemsize
+    if net.size == 1 or product_size < _LEAST_SLIVER * net.size:
+        first, products = _whole_products(net, block)
+        slivers = {len(header) + first * product_size: products}
+    else:
+        start = len(header) + work.bounds[net.rank] * itemsize
+        slivers = {start + job * product_size: rows for job, rows in enumerate(block)}
+    data = {offset: sliver.reshape(-1).view(np.uint8).data for offset, sliver in slivers.items() if sliver.size}
+    target.write_slivers({0: header, **data} if net.rank == 0 else data, len(header) + work.jobs * product_size)
     target.commit()
 
 
-def _gather(net: Network, work: _Products, shares: dict[int, Array]) -> Array | None:
-    block = np.empty((work.jobs, work.bounds[net.rank + 1] - work.bounds[net.rank]), work.dtype)
-    for job, share in shares.items():
-        block[job] = share
-    blocks = net.gather(block)
-    return np.hstack(blocks) if blocks else None
+def _whole_products(net: Network, block: Array) -> tuple[int, Array]:
+    """Collective. Swap rows, so that each rank has a run of whole products. Returns its first one's number too."""
+    bounds = [rank * len(block) // net.size for rank in range(net.size + 1)]
+    blocks = [block[first:end] for first, end in itertools.pairwise(bounds)]
+    others = [rank for rank in range(net.size) if rank != net.rank]
+    sending = [request for rank in others for request in net.send_object(rank, blocks[rank])]
+    for rank in others:
+        blocks[rank] = net.receive_object(rank)
+    net.wait(sending)
+    return bounds[net.rank], _side_by_side(blocks)
+
+
+def _side_by_side(blocks: list[Array]) -> Array:
+    return blocks[0] if len(blocks) == 1 else np.hstack(blocks)

@@ -1,5 +1,7 @@
 """Many jobs whose values can be aggregated: CAMR's three stages, or the paper's uncoded baseline."""
 
+import functools
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from typing import Generic, TypeVar
@@ -28,8 +30,13 @@ class Workload(ABC, Generic[V]):
     jobs: int
     #: What to do when two ranks map the same batch to different bytes.
     remedy: str
-    #: Whether a rank reads only the part of a batch that its reducers need, as with the rows of a matrix.
-    reads_by_reducer = False
+
+    def bundle(self, turn: int) -> int:
+        """May put small jobs together, and returns how many there are then. The other methods get their numbers.
+
+        The ranks get even shares of work from a multiple of `turn` jobs.
+        """
+        return self.jobs
 
     @abstractmethod
     def map(self, job: int, batch: int, batches: int, teams: Sequence[range], note: NoteFile) -> dict[int, V]:
@@ -50,6 +57,14 @@ class Workload(ABC, Generic[V]):
         """For messages: a batch, or a file that `map` noted."""
 
 
+class SlicedWorkload(Workload[V]):
+    """A rank reads only the slice of a batch that its reducers need, as with the rows of a matrix."""
+
+    @abstractmethod
+    def map_all_but(self, job: int, batch: int, batches: int, team: range) -> dict[int, V]:
+        """The combined values of all batches but one."""
+
+
 class Aggregation(Generic[V]):
     """One run of a workload. All methods are collective."""
 
@@ -63,14 +78,16 @@ class Aggregation(Generic[V]):
             coded = False
         if k is None:
             # The baseline maps a batch on q ranks, which costs nothing only if each reads its own part.
-            k = default_k(net.size, work.jobs) if coded or work.reads_by_reducer else net.size
+            k = default_k(net.size, work.jobs) if coded or isinstance(work, SlicedWorkload) else net.size
         k = whole_number("-k", k)
         check_k(net.size, k, coded)
         check_same(net, jobs=work.jobs, coded=coded, k=k, transport=options)
         self.coded, self.k, self.q = coded, k, net.size // k
+        self._jobs = work.bundle(self.q ** (k - 1) if coded else k)
         self._replicas: Replicas[tuple[int, ...]] = Replicas(net.rank)
         self._values: dict[int, V] = {}
-        self._stage_bytes: list[int] = []
+        self._arrived: dict[int, list[Blob]] = {}
+        self._stage_bytes = [0, 0, 0]
         self._result_bytes = 0
 
     def __str__(self) -> str:
@@ -84,26 +101,32 @@ class Aggregation(Generic[V]):
     def run(self) -> dict[int, V]:
         """This rank's share of the result of each job, where it has one."""
         context, work = self._context, self._work
-        stages = self._map_coded() if self.coded else self._map_uncoded()
-        self._replicas.check(context.net, self._name, work.remedy)
-        arrived: dict[int, list[Blob]] = {job: [] for job in range(work.jobs)}
-        for mapped, groups in stages:
-            before = context.meter.packet_bytes
-            for job, packed in mapped.shuffle(context, groups, self._options):
-                arrived[job].append(packed)
-            self._stage_bytes.append(context.meter.packet_bytes - before)
+        if self.coded:
+            self._run_coded()
+        else:
+            self._run_uncoded()
         sizes = []
 
         def reduce(job: int, _lane: int) -> None:
-            for packed in arrived.pop(job):
-                self._fold(job, self._values, job, work.unpack(packed))
-            if job in self._values:
-                sizes.append(HEADER.size + len(work.pack(self._values[job])))
+            with context.meter.phase("reduce"):
+                for packed in self._arrived.pop(job, ()):
+                    self._fold(job, self._values, job, work.unpack(packed))
+                if job in self._values:
+                    sizes.append(HEADER.size + len(work.pack(self._values[job])))
 
-        with context.meter.phase("reduce"):
-            context.workers.each(reduce, range(work.jobs), context.net)
+        context.workers.each(reduce, range(self._jobs), context.net)
         self._result_bytes = sum(sizes)
         return self._values
+
+    def _shuffle(self, stage: int, mapped: Mapped, groups: Groups) -> None:
+        meter = self._context.meter
+        before = meter.packet_bytes
+        for job, packed in mapped.shuffle(self._context, groups, self._options):
+            self._arrived.setdefault(job, []).append(packed)
+        self._stage_bytes[stage] = meter.packet_bytes - before
+
+    def _check_replicas(self) -> None:
+        self._replicas.check(self._context.net, self._name, self._work.remedy)
 
     def _name(self, key: tuple[int, ...]) -> str:
         job, batch, is_batch, file = key
@@ -119,21 +142,39 @@ class Aggregation(Generic[V]):
         context = self._context
 
         def task(number: int, _lane: int) -> None:
-            map_job(jobs[number])
+            with context.meter.phase("map"):
+                map_job(jobs[number])
             context.console.progress("mapping", number, len(jobs))
 
-        with context.meter.phase("map"):
-            context.workers.each(task, range(len(jobs)), context.net)
+        context.workers.each(task, range(len(jobs)), context.net)
 
-    def _map_coded(self) -> list[tuple[Mapped, Groups]]:
+    def _map_during(self, shuffle: Callable[[], None], map_job: Callable[[int], None], jobs: Sequence[int]) -> None:
+        """Map on whichever threads the shuffle leaves idle."""
+        context = self._context
+
+        def task(job: int) -> None:
+            with context.meter.phase("map"):
+                map_job(job)
+
+        tasks = [context.workers.submit(functools.partial(task, job), priority=sys.maxsize) for job in jobs]
+        shuffle()
+
+        def all_done() -> bool:
+            context.workers.pause(0)  # raises a task's error
+            return all(task.done for task in reversed(tasks))
+
+        context.net.wait_for(all_done)
+
+    def _run_coded(self) -> None:
         """A batch is wanted only by the class that lacks it and by this rank's own: 2q of the K reducers."""
         work, rank, camr = self._work, self._context.net.rank, Camr(self.k, self.q)
         with self._context.meter.phase("codegen"):
-            points, owners = camr.points(work.jobs), camr.owners(work.jobs)
+            points, owners = camr.points(self._jobs), camr.owners(self._jobs)
             stages = [(Mapped(), groups) for groups in camr.stages(rank)]
+            owned = np.flatnonzero(owners[:, rank // self.q] == rank).tolist()
         own_class = camr.class_of(rank)
 
-        def map_job(job: int) -> None:
+        def map_job(job: int, with_own_class: bool = True) -> None:
             point, job_owners = int(points[job]), owners[job].tolist()
             totals: dict[int, V] = {}
             for absent in job_owners:
@@ -141,7 +182,8 @@ class Aggregation(Generic[V]):
                     continue
                 batch, lacking = camr.lacked_batch(absent), camr.class_of(absent)
                 holders = [owner for owner in job_owners if owner != absent]
-                values = work.map(job, batch, self.k, [lacking, own_class], self._file_noter(job, batch, holders))
+                teams = [lacking, own_class] if with_own_class else [lacking]
+                values = work.map(job, batch, self.k, teams, self._file_noter(job, batch, holders))
                 packed = {reducer: work.pack(values[reducer]) for reducer in lacking if reducer in values}
                 self._replicas.note((job, batch, True, 0), holders, [repr(list(packed)).encode(), *packed.values()])
                 for reducer, blob in packed.items():
@@ -151,10 +193,23 @@ class Aggregation(Generic[V]):
                         self._fold(job, totals, reducer, values[reducer])
             self._keep_or_send(job, totals, stages[-1][0], point)
 
-        self._map_each(map_job, np.flatnonzero(owners[:, rank // self.q] == rank).tolist())
-        return stages
+        if isinstance(work, SlicedWorkload) and self.q > 1:
+            # The last stage sends the most and needs the least mapping, so it goes first and hides the rest.
+            def map_for_own_class(job: int) -> None:
+                totals = work.map_all_but(job, camr.lacked_batch(rank), self.k, own_class)
+                self._keep_or_send(job, totals, stages[2][0], int(points[job]))
 
-    def _map_uncoded(self) -> list[tuple[Mapped, Groups]]:
+            self._map_each(map_for_own_class, owned)
+            last_stage = functools.partial(self._shuffle, 2, *stages[2])
+            self._map_during(last_stage, functools.partial(map_job, with_own_class=False), owned)
+            del stages[2]
+        else:
+            self._map_each(map_job, owned)
+        self._check_replicas()
+        for number, stage in enumerate(stages):
+            self._shuffle(number, *stage)
+
+    def _run_uncoded(self) -> None:
         """Ranks form q teams of k. Each member maps one batch of every job, for its own team's reducers."""
         rank = self._context.net.rank
         place = rank % self.k
@@ -168,8 +223,9 @@ class Aggregation(Generic[V]):
             note = self._file_noter(job, batch, range(place, self.k * self.q, self.k))
             self._keep_or_send(job, self._work.map(job, batch, self.k, [team], note), mapped, place)
 
-        self._map_each(map_job, range(self._work.jobs))
-        return [(mapped, Groups(members + team.start, lacked))]
+        self._map_each(map_job, range(self._jobs))
+        self._check_replicas()
+        self._shuffle(0, mapped, Groups(members + team.start, lacked))
 
     def _keep_or_send(self, job: int, values: dict[int, V], mapped: Mapped, file: int) -> None:
         for reducer, value in values.items():
@@ -181,9 +237,8 @@ class Aggregation(Generic[V]):
     def report(self, job: str) -> Report:
         """Call it once the results are written. Loads are divided by the results' size as messages."""
         k, q, net = self.k, self.q, self._context.net
-        sizes = net.gather([self._result_bytes, *self._stage_bytes, 0, 0])
-        result_bytes, *stage_bytes = net.broadcast([sum(column) for column in zip(*sizes, strict=True)])
-        copies = k - 1 if self.coded else 1 if self._work.reads_by_reducer else q
+        result_bytes, *stage_bytes = net.allreduce(np.array([self._result_bytes, *self._stage_bytes])).tolist()
+        copies = k - 1 if self.coded else 1 if isinstance(self._work, SlicedWorkload) else q
         report = build_report(
             self._context,
             job=job,
@@ -198,6 +253,6 @@ class Aggregation(Generic[V]):
         if self.coded:
             report["load"]["stages"] = [
                 {"theory": theory, "measured": size / max(result_bytes, 1)}
-                for theory, size in zip(camr_stage_loads(k, q), stage_bytes, strict=False)
+                for theory, size in zip(camr_stage_loads(k, q), stage_bytes, strict=True)
             ]
         return report

@@ -60,9 +60,11 @@ def blaming(rank: int, what: Callable[[], str]) -> Iterator[None]:
         raise blamed(rank, what(), error) from None if isinstance(error, BadValueError) else error
 
 
-def check_gather(gather: object) -> Gather:
-    if isinstance(gather, str) and gather != "all":
-        raise UsageError(f'gather must be True (to rank 0), "all" (to every rank) or False, not {gather!r}')
+def check_gather(gather: object, may_stay: bool = True) -> Gather:
+    """`may_stay` says whether the job can leave each result on the rank that reduced it."""
+    if (isinstance(gather, str) and gather != "all") or not (gather or may_stay):
+        choices = 'True (to rank 0) or "all" (to every rank)' + ", or False" * may_stay
+        raise UsageError(f"gather must be {choices}, not {gather!r}")
     return "all" if isinstance(gather, str) else bool(gather)
 
 

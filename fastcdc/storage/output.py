@@ -2,7 +2,9 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+
+import numpy as np
 
 from fastcdc._errors import FastcdcError
 from fastcdc._types import PathLike
@@ -21,7 +23,7 @@ from fastcdc.storage.output_paths import (
     sync_directory,
 )
 from fastcdc.storage.part import Part
-from fastcdc.storage.shared_file import SharedFile, regroup
+from fastcdc.storage.shared_file import SharedFile, Slivers, check_slivers, regroup
 from fastcdc.storage.staging import Staging
 
 
@@ -134,10 +136,19 @@ class Output:
         self._parts.append((name, part))
         return part
 
-    def write_slivers(self, slivers: Mapping[int, bytes], size: int) -> None:
+    def write_slivers(self, slivers: Slivers, size: int) -> None:
         """Collective. Write a single file of `size` bytes, of which each rank has scattered slivers, by offset."""
-        offset, data = regroup(self._net, slivers, size)
-        self.open_part("", offset, len(data)).write(0, data)
+        check_slivers(self._net, slivers, size)
+        if self._shared_file and not self._shared_file.has_one_cache:
+            offset, data = regroup(self._net, slivers, size)
+            self.open_part("", offset, len(data)).write(0, data)
+            return
+        # Regrouping would send the whole file over the network once more.
+        part = Part(self._staging.result, self.path, 0, size, self._sync)
+        self._parts.append(("", part))
+        for offset, sliver in slivers.items():
+            part.write(offset, np.frombuffer(sliver, np.uint8))
+        part.count(size - part.written)  # the other ranks' slivers
 
     def add_file(self, name: str, data: bytes) -> None:
         """Put a small file beside the parts."""

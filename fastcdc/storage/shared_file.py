@@ -12,7 +12,7 @@ import mmap
 import os
 import socket
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from fastcdc._types import Bytes
 from fastcdc.net.network import Network
 from fastcdc.storage.part import Part
 from fastcdc.storage.scratch import ScratchFile
+
+#: Bytes by their offset in the file.
+Slivers: TypeAlias = Mapping[int, bytes | memoryview]
 
 # Heads travel in messages of this many bytes.
 _MESSAGE = 1 << 20
@@ -37,7 +40,10 @@ def cache_identity(path: str) -> tuple[str, str, int]:
             kernel = file.read()
     except OSError:
         kernel = ""
-    return socket.gethostname(), kernel, os.stat(path).st_dev
+    device = os.stat(path).st_dev
+    # A kernel caches a disk once, whatever its containers are called. Network file systems have major number 0, and
+    # for them the name also tells apart virtual machines that were cloned with one boot id.
+    return "" if kernel and os.major(device) else socket.gethostname(), kernel, device
 
 
 class _Stretch(NamedTuple):
@@ -95,6 +101,11 @@ class SharedFile:
         self._heads[offset] = ScratchFile(os.path.dirname(self._path))
         return _PartWithHead(self._path, self._shown_as, stretch, self._sync, self._heads[offset])
 
+    @property
+    def has_one_cache(self) -> bool:
+        """Whether any rank may write any byte."""
+        return self._block == 1
+
     def deliver_heads(self) -> None:
         """Collective, once every stretch is written."""
         stretches = sorted(itertools.chain.from_iterable(self._net.allgather(self._stretches)))
@@ -134,7 +145,16 @@ class SharedFile:
             head.close()
 
 
-def regroup(net: Network, slivers: Mapping[int, bytes], size: int) -> tuple[int, Bytes]:
+def check_slivers(net: Network, slivers: Slivers, size: int) -> None:
+    """Collective. Slivers that make up the file have its size, and each starts where another ends."""
+    ends = [(offset, offset + len(data)) for offset, data in slivers.items()]
+    # Whatever the power, the terms of neighbours cancel.
+    sums = [sum(end**power - start**power for start, end in ends) for power in (1, 2, 3)]
+    if net.allreduce(np.array(sums, object)).tolist() != [size, size**2, size**3]:
+        raise RuntimeError("the slivers of the output overlap or leave a gap")
+
+
+def regroup(net: Network, slivers: Slivers, size: int) -> tuple[int, Bytes]:
     """Collective. From slivers of a file of `size` bytes, by offset, to this rank's even share of it and its offset."""
     bounds = [size * rank // net.size for rank in range(net.size + 1)]
     outgoing: list[list[tuple[int, bytes]]] = [[] for _ in range(net.size)]
@@ -143,13 +163,10 @@ def regroup(net: Network, slivers: Mapping[int, bytes], size: int) -> tuple[int,
         while at < end:
             rank = bisect.bisect_right(bounds, at) - 1
             stop = min(end, bounds[rank + 1])
-            outgoing[rank].append((at, data[at - offset : stop - offset]))
+            outgoing[rank].append((at, bytes(data[at - offset : stop - offset])))
             at = stop
     others = [rank for rank in range(net.size) if rank != net.rank]
     sending = [request for rank in others for request in net.send_object(rank, outgoing[rank])]
     arrived = sorted(itertools.chain(outgoing[net.rank], *map(net.receive_object, others)))
     net.wait(sending)
-    ends = list(itertools.accumulate((len(data) for _, data in arrived), initial=bounds[net.rank]))
-    if ends != [*(offset for offset, _ in arrived), bounds[net.rank + 1]]:
-        raise RuntimeError("the slivers of the output overlap or leave a gap")
     return bounds[net.rank], np.frombuffer(b"".join(data for _, data in arrived), np.uint8)

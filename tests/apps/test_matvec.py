@@ -9,8 +9,8 @@ from cluster import Cluster
 from helpers import on_threads, run_command, run_python
 
 from fastcdc import FastcdcError, UsageError, multiply
-from fastcdc.apps import multiplying
-from fastcdc.apps.matrices import synthetic_operands
+from fastcdc.apps import multiplying, products
+from fastcdc.apps.matrices import Operands, synthetic_operands
 from fastcdc.kernels.synthetic import fill_block
 from fastcdc.matvec import main
 
@@ -24,13 +24,13 @@ def operands(shape, dtype, order="C"):
     return a.astype(dtype, order=order), b.astype(dtype, order=order)
 
 
-def assert_products(products, a, b):
+def assert_products(found, a, b):
     expected = (a @ b[:, :, None])[:, :, 0]
-    assert (products.dtype, products.shape) == (expected.dtype, expected.shape)
+    assert (found.dtype, found.shape) == (expected.dtype, expected.shape)
     if expected.dtype.kind == "f":
-        np.testing.assert_allclose(products, expected, rtol=0, atol=300 * np.finfo(expected.dtype).eps)
+        np.testing.assert_allclose(found, expected, rtol=0, atol=300 * np.finfo(expected.dtype).eps)
     else:
-        np.testing.assert_array_equal(products, expected)
+        np.testing.assert_array_equal(found, expected)
 
 
 def save(directory, a, b):
@@ -61,12 +61,55 @@ def run(ranks, *arguments, **options):
     ],
 )
 def test_any_shape_type_and_order(tmp_path, monkeypatch, ranks, shape, dtype, order, coded):
-    monkeypatch.setattr(multiplying, "_TILE", 100)
+    monkeypatch.setattr(products, "_TILE", 100)
+    monkeypatch.setattr(multiplying, "_LEAST_SLIVER", 40)
     a, b = operands(shape, dtype, order)
     paths = save(tmp_path, a, b)
     assert run(ranks, *paths, coded=coded, threads=2, sync=False).values is None
     assert_products(np.load(paths[2]), a, b)
     assert_products(run(ranks, a, b, coded=coded).values, a, b)
+
+
+@pytest.mark.parametrize("coded", [False, True])
+@pytest.mark.parametrize(("ranks", "dtype", "order"), [(1, "float64", "C"), (3, "int32", "F"), (6, "float32", "C")])
+def test_small_products_are_bundled(tmp_path, monkeypatch, ranks, dtype, order, coded):
+    monkeypatch.setattr(products, "_BUNDLE_ENTRIES", 3000)
+    monkeypatch.setattr(products, "_TILE", 500)
+    calls, matmul = [], np.matmul
+    monkeypatch.setattr(np, "matmul", lambda *arguments, **options: calls.append(matmul(*arguments, **options)))
+    a, b = operands((2004, 12, 6), dtype, order)
+    paths = save(tmp_path, a, b)
+    result = run(ranks, *paths, coded=coded, sync=False, threads=2)
+    assert_products(np.load(paths[2]), a, b)
+    assert len(calls) < 1000 and result.report["jobs"] == 2004
+    assert result.report["load"]["measured"] == pytest.approx(result.report["load"]["theory"], rel=0.01)
+
+
+@pytest.mark.parametrize(("ranks", "coded"), [(1, False), (4, False), (6, True)])
+@pytest.mark.parametrize(
+    ("count", "dtype", "order"), [(0, "f8", "C"), (1, "i8", "C"), (9, ">f4", "F"), (700, "f8", "C")]
+)
+def test_one_matrix_with_many_vectors(tmp_path, monkeypatch, ranks, coded, count, dtype, order):
+    monkeypatch.setattr(products, "_BUNDLE_ENTRIES", 3000)
+    monkeypatch.setattr(products, "_TILE", 100)
+    a, b = operands((1, 41, 9), dtype, order)[0], operands((count, 1, 9), dtype)[1]
+    paths = save(tmp_path, a[0], b)
+    results = on_threads(ranks, lambda comm: multiply(*paths, coded=coded, gather="all", sync=False, comm=comm))
+    for found in (np.load(paths[2]), *(result.values for result in results)):
+        assert_products(found, a, b)
+
+
+def test_one_vector_and_vectors_in_columns():
+    a = np.arange(6).reshape(2, 3)
+    assert run(2, a, np.array([1, 0, 2])).values.tolist() == [4, 13]
+    with pytest.raises(FastcdcError, match="transpose"):
+        run(1, a, np.ones((3, 5)))
+
+
+def test_synthetic_blocks_are_the_same_however_they_are_cut():
+    stack = synthetic_operands((9, 4, 5), "float64", 1)[0]
+    whole = np.vstack([stack[job : job + 1, :, :] for job in range(9)])
+    np.testing.assert_array_equal(stack[2:9, 1:3, 2:4], whole[2:9, 1:3, 2:4])
 
 
 def test_mixed_types_follow_numpy():
@@ -89,7 +132,7 @@ def test_each_rank_reads_only_its_blocks(monkeypatch, coded):
             return a[block]
 
     watched = [Watched() for _ in range(8)]
-    monkeypatch.setattr(multiplying, "open_operands", lambda a, b, _: (a, b[:, None]))
+    monkeypatch.setattr(multiplying, "open_operands", lambda a, b, _: Operands(a, b[:, None], False, a.shape[:2]))
     assert_products(on_threads(8, lambda comm: multiply(watched[comm.rank], b, coded=coded, comm=comm))[0].values, a, b)
     if coded:  # k - 1 of k batches of half the jobs, in the rows of two of the k classes
         assert {one.reads.sum() for one in watched} == {a.size * 3 / 4 * 1 / 2 * 2 / 4}
@@ -107,11 +150,13 @@ def test_synthetic_entries_are_splitmix64():
 @pytest.mark.parametrize("dtype", ["float32", "int64", "uint16"])
 def test_synthetic_operands_depend_on_the_seed_alone(dtype):
     shape = (5, 31, 14)
-    a, b = (np.stack([stack[job, :, :] for job in range(5)]) for stack in synthetic_operands(shape, dtype, 7))
+    a, b = (
+        np.vstack([stack[job : job + 1, :, :] for job in range(5)]) for stack in synthetic_operands(shape, dtype, 7)
+    )
     assert len(np.unique(a)) > 90 and not np.array_equal(a[0], a[1])
     for ranks, coded in ((1, False), (6, True)):
         assert_products(run(ranks, synthetic=shape, dtype=dtype, seed=7, coded=coded).values, a, b[:, 0])
-    assert not np.array_equal(synthetic_operands(shape, dtype, 8)[0][0, :, :], a[0])
+    assert not np.array_equal(synthetic_operands(shape, dtype, 8)[0][:1, :, :], a[:1])
 
 
 def test_hosts_with_different_copies_are_caught():

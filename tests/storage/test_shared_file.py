@@ -97,6 +97,21 @@ def test_interleaved_slivers(hosts):
     assert Path("out").read_bytes() == data
 
 
+def test_slivers_stay_off_the_network_where_ranks_share_a_cache(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("fastcdc.storage.output.regroup", None)
+    on_threads(2, lambda comm: write_slivers(comm, [{0: b"a", 3: b"de"}, {1: b"bc"}][comm.rank], 5))
+    assert Path("out").read_bytes() == b"abcde"
+
+
+@pytest.mark.parametrize(("major", "caches"), [(8, 1), (0, 2)])
+def test_host_names_part_the_caches_of_all_but_disks(monkeypatch, major, caches):
+    names = iter("ab")
+    monkeypatch.setattr(shared_file.socket, "gethostname", lambda: next(names))
+    monkeypatch.setattr(shared_file.os, "major", lambda _: major)
+    assert len({shared_file.cache_identity(".") for _ in range(2)}) == caches
+
+
 @pytest.mark.parametrize("slivers", [{0: b"ab", 3: b"d"}, {0: b"abc", 2: b"c"}])
 def test_slivers_that_are_not_the_whole_file(hosts, slivers):
     with pytest.raises(fastcdc.FastcdcError, match="overlap or leave a gap"):
