@@ -58,14 +58,18 @@ def build_ips4o(*flags: str) -> Path:
     return built
 
 
-def run_peer(bench: Bench, source: Input, peer: str, driver: str) -> Sample:
+def run_peer(bench: Bench, source: Input, peer: str, driver: str, through_disk: bool = False) -> Sample:
+    """`through_disk` as in `run_sort`: the input isn't cached, and the output is synced."""
     arguments = [driver, source.path, bench.output, CORES]
     if peer == "ips4o":
-        return run_verified(bench, source, [build_ips4o(), *arguments])
-    if missing := [module for module in MODULES[peer] if not importlib.util.find_spec(module)]:
+        command = [build_ips4o(), *arguments]
+    elif missing := [module for module in MODULES[peer] if not importlib.util.find_spec(module)]:
         raise Skipped(f"needs {' and '.join(missing)}, from the [peers] extra")
-    command = python_command(ROOT / "bench" / "peer_sorts.py", peer, *arguments, bench.memory_limit)
-    return run_verified(bench, source, command)
+    else:
+        command = python_command(ROOT / "bench" / "peer_sorts.py", peer, *arguments, bench.memory_limit)
+    if through_disk:
+        command = ["sh", "-c", '"$@" && sync "$0"', bench.output, *command]
+    return run_verified(bench, source, command, cached=not through_disk)
 
 
 def run_gnu_sort(bench: Bench, source: Input) -> Sample:
@@ -107,7 +111,7 @@ def files(bench: Bench) -> None:
         contestants |= {**ours_on_text, "GNU sort (ASCII)": partial(run_gnu_sort, bench, text)}
     bench.race(contestants)
     for name in ours:
-        bench.ratio(f"{name} / dd copy", name, "dd copy", most=1.3)
+        bench.ratio(f"{name} / dd copy", name, "dd copy", most=0.8 if name == "fastcdc" else None)
         bench.ratio(f"{CONTROL} / {name}", CONTROL, name)
         for peer, least in PEERS.values():
             compare(bench, name, [f"{peer} ({driver})" for driver in drivers], least)

@@ -6,7 +6,11 @@ import os
 import numpy as np
 
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t
+from posix.mman cimport MAP_FAILED, MAP_SHARED, PROT_READ, mmap, munmap
 
+
+cdef extern from "<sys/mman.h>" nogil:
+    int mincore(void *address, size_t length, unsigned char *pages)
 
 cdef extern from "files.h" nogil:
     int64_t files_read(int, const int64_t *, const int64_t *, const int64_t *, size_t, uint8_t *)
@@ -126,6 +130,16 @@ def revalidate(path):
     with nogil:
         error = files_revalidate(name)
     return error
+
+
+def may_be_cached(int fd, int64_t offset):
+    """False if this byte of a file surely isn't in the page cache. Linux tells only those who may write the file."""
+    cdef unsigned char state = 1
+    cdef void *page = mmap(NULL, 1, PROT_READ, MAP_SHARED, fd, offset - offset % os.sysconf("SC_PAGESIZE"))
+    if page != MAP_FAILED:
+        mincore(page, 1, &state)
+        munmap(page, 1)
+    return bool(state & 1)
 
 
 def first_ragged_line(const uint8_t[::1] records, Py_ssize_t width, uint8_t ending):

@@ -15,6 +15,7 @@ import numpy as np
 
 from fastcdc._types import Bytes
 from fastcdc.kernels.memory import reserve
+from fastcdc.kernels.reading import may_be_cached
 
 PAGE = mmap.PAGESIZE
 #: Less than this goes through the cache, which has room for it and may serve the next job from it.
@@ -73,8 +74,9 @@ def count_cached(descriptor: int, offsets: list[int]) -> int:
         return len(offsets)
     os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_RANDOM)
     cached = 0
-    for offset in offsets:
+    for offset in filter(functools.partial(may_be_cached, descriptor), offsets):
         try:
+            # The second opinion, since a fast disk may answer even a read that wouldn't wait.
             cached += os.preadv(descriptor, [bytearray(1)], offset, os.RWF_NOWAIT)
         except OSError as error:
             # Where the file system can't tell, a local file counts as cached and a remote one doesn't.
