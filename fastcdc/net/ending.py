@@ -75,7 +75,6 @@ class _Ending:
             for ranks in reversed(net.subtrees):
                 self._tell(ranks.start, Tag.VERDICT, outcome)
             if not outcome.undelivered:
-                # Nothing more is discarded: it would be the next job's.
                 net.wait_for(lambda: not net.in_flight())
                 return outcome.first_failure
 
@@ -108,7 +107,9 @@ class _Ending:
         net, busy, message = self._net, True, None
         with contextlib.suppress(MessageTooLong):
             busy = net.complete()
-            message = net.take(None, None)
+            # What follows the last verdict belongs to whatever the parent does next.
+            if all(verdict.undelivered for verdict in self._heard[Tag.VERDICT]):
+                message = net.take(None, None)
         if message:
             _, tag, data = message
             self._is_alarmed |= tag == Tag.ALARM

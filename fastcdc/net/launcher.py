@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import os
+import select
+import socket
 import stat
 import sys
 import time
@@ -51,6 +53,14 @@ def _launcher_socket() -> int | None:
     return None
 
 
+def _launcher_has_hung_up() -> bool:
+    if (descriptor := _launcher_socket()) is None:
+        return False
+    watch = select.poll()
+    watch.register(descriptor, select.POLLHUP)
+    return bool(watch.poll(0))
+
+
 @functools.cache
 def _is_bystander(pid: int) -> bool:
     """Whether this process, `pid`, has a rank's variables without being that rank."""
@@ -85,6 +95,11 @@ def default_communicator() -> Any:
     rank, size = launch or (0, None)
     if size == 1:
         return None
+    if "mpi4py.MPI" not in sys.modules and _launcher_has_hung_up():
+        raise FastcdcError(
+            "an earlier command has already used this rank, and the launcher lets each start MPI only once; "
+            "give every command an mpiexec or srun of its own"
+        )
     try:
         from fastcdc.net import mpi
     except (ImportError, RuntimeError, OSError) as error:
@@ -122,6 +137,16 @@ def complain_without_mpi(message: str, status: int) -> None:
     if is_first_on_host:
         print_last_words(message)
     # MPICH's launcher would let ranks that did start MPI wait for this one for ever.
-    with contextlib.suppress(OSError):
+    abort = b"cmd=abort exitcode=%d\n" % status
+    with contextlib.suppress(KeyError, ValueError, OSError):
         if (descriptor := _launcher_socket()) is not None:
-            os.write(descriptor, b"cmd=abort exitcode=%d\n" % status)
+            os.write(descriptor, abort)
+        else:
+            host, _, port = os.environ["PMI_PORT"].rpartition(":")
+            with socket.create_connection((host, int(port)), _HEAD_START) as launcher:
+                launcher.sendall(b"cmd=initack pmiid=%d\n" % rank)
+                launcher.recv(1024)
+                launcher.sendall(abort)
+                # Closing with its greeting unread would reset the connection, and could lose the request.
+                while launcher.recv(1024):
+                    pass

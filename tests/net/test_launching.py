@@ -74,6 +74,24 @@ def test_a_closed_launcher_socket_is_explained():
     assert result.stdout.split() == ["1", "1"] and "closed the connection to the MPI launcher" in result.stderr
 
 
+@pytest.mark.mpi
+@pytest.mark.exhaustive
+def test_a_second_command_on_one_rank_is_explained(tmp_path):
+    needs_mpich()
+    command = shlex.join([sys.executable, "-m", "fastcdc", "teragen", "1M", str(tmp_path / "out"), "--overwrite"])
+    result = shell(MPIEXEC, "-n", "2", "sh", "-c", f"{command}; {command}")
+    assert result.returncode == 1 and "an mpiexec or srun of its own" in result.stderr, result
+
+
+@pytest.mark.mpi
+@pytest.mark.exhaustive
+def test_a_rank_without_mpi_ends_the_job_through_the_launchers_port(tmp_path):
+    needs_mpich()
+    command = [sys.executable, "-m", "fastcdc", "teragen", "1M", tmp_path / "out"]
+    result = shell(MPIEXEC, "-pmi-port", "-n", "1", "env", "MPI4PY_LIBMPI=/nowhere", *command, ":", "-n", "1", *command)
+    assert result.returncode != 0 and "can't load an MPI library" in result.stderr, result
+
+
 TWO_CALLS = """
 import sys, fastcdc
 from fastcdc.net.launcher import launched_as

@@ -70,6 +70,19 @@ def test_a_delayed_message_never_reaches_the_next_job():
     assert on_threads(3, work) == [None] * 3
 
 
+def test_a_slow_rank_keeps_what_is_sent_after_the_job():
+    """Ranks that leave the program say so on their last job's communicator."""
+
+    def work(comm):
+        complete = comm.complete
+        with job(comm):
+            if comm.rank:
+                comm.complete = lambda: time.sleep(0.05) or complete()
+        return comm.wait_for(lambda: comm.take(0, Tag.PACKETS)) if comm.rank else comm.send(1, Tag.PACKETS, b"later")
+
+    assert on_threads(2, work, timeout=20)[1] == (0, Tag.PACKETS, b"later")
+
+
 DEAF_RANK = """
 import time
 from fastcdc.net import ending, job
