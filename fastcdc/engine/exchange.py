@@ -19,14 +19,14 @@ from fastcdc.engine.buffers import Buffer
 from fastcdc.engine.chunk_sizes import SizeMessages
 from fastcdc.engine.context import Context
 from fastcdc.kernels import xor
-from fastcdc.net.network import Backoff
+from fastcdc.net.network import MessageTooLong
 from fastcdc.transports.choice import open_transport
 from fastcdc.transports.interface import Delivery, TransportOptions
 
 #: Rounds in flight: one being produced, one on the network, one being consumed.
 DEPTH = 3
-#: Seconds that a rank which got a message of the wrong length waits for another rank to name the cause.
-_DIAGNOSIS_SECONDS = 2.0
+#: Seconds that a rank which got too long a message waits for another rank to name the cause.
+_DIAGNOSIS_SECONDS = 60.0
 
 
 class Chunks(NamedTuple):
@@ -121,9 +121,18 @@ class _Exchange:
         slots = [_Slot(*(Buffer(context.meter) for _ in range(4))) for _ in range(min(depth, rounds))]
         if forecast:
             self._allocate(slots, forecast)
-        lanes = [self._lane(range(first, rounds, depth), slot) for first, slot in enumerate(slots)]
+        with context.meter.phase("wait"):
+            self._drive([self._lane(range(first, rounds, depth), slot) for first, slot in enumerate(slots)])
+        transport.finish()
+        context.meter.bytes_sent += transport.bytes_sent
+        context.meter.counters.update(transport.counters)
+        context.meter.transports.add(transport.name)
+
+    def _drive(self, lanes: list[_Steps]) -> None:
+        """Keep messages moving, and let each lane take its next step once what it waits for has happened."""
+        context, transport = self._context, self._transport
         waiting = {lane: next(lane) for lane in lanes}
-        backoff = Backoff()
+        backoff = context.net.backoff()
         while waiting:
             stepped = False
             busy = self._progress() | transport.advance()
@@ -137,25 +146,22 @@ class _Exchange:
             pause = backoff.next_pause(busy or stepped)
             if context.host.alone and context.workers.has_backlog:
                 # No link can fall idle, and each poll would interrupt a thread that has work.
-                pause = Backoff.LONGEST
-            context.workers.pause(0 if stepped else max(pause, transport.slack))
-        transport.finish()
-        context.meter.bytes_sent += transport.bytes_sent
-        context.meter.counters.update(transport.counters)
-        context.meter.transports.add(transport.name)
+                pause = backoff.longest
+            pause = min(max(pause, transport.shortest_pause), transport.longest_pause)
+            context.workers.pause(0 if stepped else pause)
 
     def _progress(self) -> bool:
         net, busy = self._context.net, False
         try:
             while net.progress():
                 busy = True
-        except Exception:
-            # A sender may have other chunk sizes than this rank. Two members of that group will then find that
-            # they disagree, and their error says more than MPI's.
+        except MessageTooLong:
+            # The sender has other chunk sizes than this rank. Two members of that group will find that they
+            # disagree, and their error names the cause.
             deadline = time.monotonic() + _DIAGNOSIS_SECONDS
             while time.monotonic() < deadline:
-                time.sleep(Backoff.LONGEST)
-                with contextlib.suppress(Exception):
+                time.sleep(0.01)
+                with contextlib.suppress(MessageTooLong):
                     net.progress()
             raise
         return busy

@@ -16,7 +16,10 @@ TARGET_DELAY = 0.07
 #: But it holds no more than this many messages, or the bytes below if they are more.
 MESSAGES_IN_WINDOW = 16
 MAX_SMALL_WINDOW = 4 << 20
-LONGEST_SLACK = 0.01
+#: On a slow link, polling more often than this gains nothing.
+SLOW_LINK_PAUSE = 0.01
+#: Between two polls, MPI moves only what the kernel's socket buffers hold. They hold at least this on a fast link.
+BUFFERED_BYTES = 512 << 10
 # A delay tells of the window as it was. Corrected in full, two ranks' windows would swing against each other.
 _DAMPING = 0.3
 
@@ -34,14 +37,21 @@ class FlowControl:
         self.window: float = largest_window(LARGE_MESSAGE) if one_host else 2 * SMALL_MESSAGE
         #: A running mean of the seconds that confirmations take.
         self._delay = 0.0
+        #: Bytes per second, while there was anything to send.
+        self._rate = 1.0
         self._confirmed_bytes = 0
         #: The time during which any message was unconfirmed, and when the last was confirmed.
         self._busy_seconds = self._last_confirmed = 0.0
 
     @property
-    def slack(self) -> float:
+    def shortest_pause(self) -> float:
+        """Seconds between polls that are short beside the wait for a confirmation."""
+        return min(self._delay / 8, SLOW_LINK_PAUSE, self.longest_pause)
+
+    @property
+    def longest_pause(self) -> float:
         """Seconds for which the links stay busy without a poll."""
-        return min(self._delay / 8, LONGEST_SLACK)
+        return BUFFERED_BYTES / self._rate
 
     def confirm(self, size: int, sent: float, now: float, surplus: int = 0) -> None:
         """Learn from a message's round trip. `surplus` is by how many bytes the rank has received more than sent."""
@@ -49,7 +59,8 @@ class FlowControl:
         self._busy_seconds += now - max(sent, self._last_confirmed)
         self._last_confirmed = now
         # A rate limiter lets a first burst through at full speed, so the rate counts only after a while.
-        fitting = int(self._confirmed_bytes / max(self._busy_seconds, MESSAGE_SECONDS) * MESSAGE_SECONDS)
+        self._rate = self._confirmed_bytes / max(self._busy_seconds, MESSAGE_SECONDS)
+        fitting = int(self._rate * MESSAGE_SECONDS)
         # Asking the receiver first pays only for much larger messages.
         self.message_size = min(fitting, LARGE_MESSAGE) if fitting > 4 * SMALL_MESSAGE else SMALL_MESSAGE
 

@@ -1,5 +1,6 @@
 """How a round's packets reach the members of their groups."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -43,8 +44,8 @@ class Transport(ABC):
     relays = False
     #: What really carried the packets, for the report.
     name = "mpi"
-    #: Seconds for which the links stay busy without `advance`. Polling sooner would only burn a core.
-    slack = 0.0
+    #: Seconds between calls of `advance`. Sooner would only burn a core, and later would leave the links idle.
+    shortest_pause, longest_pause = 0.0, math.inf
 
     def __init__(self) -> None:
         #: Every copy of packet bytes handed to the network, repairs included.

@@ -1,6 +1,7 @@
 """Packets as MPI messages: a copy for each receiver, all packets for one peer in one stream."""
 
 import itertools
+import math
 
 import numpy as np
 
@@ -45,10 +46,11 @@ class UnicastTransport(Transport):
 
     def advance(self) -> bool:
         busy = self._streams.advance()
-        self.slack = self._streams.flow.slack
         for delivery, received, sent in self._active:
             delivery.done = received.done and sent.done
         self._active = [entry for entry in self._active if not entry[0].done]
+        flow = self._streams.flow
+        self.shortest_pause, self.longest_pause = flow.shortest_pause, flow.longest_pause if self._active else math.inf
         return busy
 
 

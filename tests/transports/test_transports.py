@@ -35,7 +35,7 @@ def run(scheme, ranks, replication, sizes=MIXED, rounds=4, **options):
 @pytest.mark.parametrize("schedule", ["parallel", "serial"])
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_every_chunk_arrives(many_hosts, case, schedule):
-    assert run(*case, schedule=schedule)["transport"] == "mpi"
+    assert run(*case, schedule=schedule)["transport"] == ("mpi" if case[1] > 1 else "none")
 
 
 @pytest.mark.parametrize("case", CASES[1:], ids=str)
@@ -134,20 +134,30 @@ def test_cutting_a_stream_keeps_its_bytes(seed):
 
 @pytest.mark.parametrize("case", [("uncoded", 3, 1), ("resolvable", 6, 3), ("random", 5, 3)], ids=str)
 def test_senders_may_change_their_message_size_with_every_batch(many_hosts, monkeypatch, case):
-    sizes, sent, send = itertools.cycle([5000, 30_000, 200_000]), set(), LocalNetwork.send
+    sent, send = set(), LocalNetwork.send
 
-    def confirm(flow, *_):
-        flow.message_size = next(sizes)
+    class Fickle:
+        adapts, window, shortest_pause, longest_pause = True, 1 << 20, 0, 1
+
+        def __init__(self, one_host):
+            self._sizes = itertools.cycle([5000, 30_000, 1, 70_000])
+
+        @property
+        def message_size(self):
+            return next(self._sizes)
+
+        def confirm(self, *_):
+            pass
 
     def logged(net, peer, tag, data, **options):
         sent.add(len(data))
         return send(net, peer, tag, data, **options)
 
-    monkeypatch.setattr(flow_control.FlowControl, "confirm", confirm)
+    monkeypatch.setattr(streams, "FlowControl", Fickle)
     monkeypatch.setattr(streams, "BATCH_MESSAGES", 3)
     monkeypatch.setattr(LocalNetwork, "send", logged)
     run(*case, sizes=[0, 31, 5000, 600_000])
-    assert {30_000, 200_000} <= sent
+    assert {5000, 30_000, 1, 70_000} <= sent
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -188,6 +198,13 @@ def test_messages_grow_with_the_links_rate(rate, size):
     sizes = [flow.message_size for flow in flow_on(rate, burst=128 << 10)]
     assert sizes[-1] == pytest.approx(size, rel=0.01)
     assert max(sizes) < 1.5 * size
+
+
+@pytest.mark.parametrize(("rate", "least", "most"), [(12.5e6, 0.005, 0.01), (1.25e9, 0.0001, 0.0005)])
+def test_a_rank_polls_before_the_kernels_buffers_run_dry(rate, least, most):
+    *_, flow = flow_on(rate)
+    assert least <= flow.shortest_pause <= most
+    assert flow.shortest_pause <= flow.longest_pause < (1 << 20) / rate
 
 
 def test_the_window_settles_though_delays_come_late():

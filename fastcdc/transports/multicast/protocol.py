@@ -45,7 +45,7 @@ class MulticastTransport(Transport):
             busy = True
             self._dispatch(peer, message)
         busy |= self._repairs.advance() | self._receiving.advance() | self._sending.advance()
-        self.slack = self._repairs.flow.slack if self._link.silent else self._sending.slack
+        self.shortest_pause = (self._repairs.flow if self._link.silent else self._sending).shortest_pause
         if self._link.silent and not self._silent:
             self._silent = True
             self._control.tell(0, Message(Kind.SILENT))

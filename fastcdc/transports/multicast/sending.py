@@ -89,7 +89,7 @@ class Sending:
         return outgoing
 
     @property
-    def slack(self) -> float:
+    def shortest_pause(self) -> float:
         """A small part of the seconds that the latest flight takes to send."""
         return min(self._flight_bytes / (self._rate.rate * self._share) / 16, GRACE)
 
