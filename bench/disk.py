@@ -1,4 +1,4 @@
-"""fastcdc on a disk, beside the disk's own limits: the input isn't cached, the output is synced, no memory is warmed."""
+"""fastcdc on a disk, beside the disk's limits: the input isn't cached, the output is synced, memory isn't warmed."""
 
 import os
 import sys

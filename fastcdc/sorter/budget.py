@@ -15,6 +15,8 @@ from fastcdc.storage.output_paths import free_space
 
 # A rank spills what would fit in memory only if the disk has room for this many times its data.
 _AMPLE_SPACE = 3
+# Linux lets about this share of the free memory hold unwritten pages. More than that reaches the disk anyway.
+_DIRTY_SHARE = 0.2
 
 
 class SpillRoom(NamedTuple):
@@ -74,7 +76,7 @@ class Budget:
         if not self._can_spill_directly:
             return SpillRoom()
         is_ample = (free_space(self._job.spill_directory) or 0) > _AMPLE_SPACE * self._data_here
-        return SpillRoom(True, is_ample, 2 * sizes.spill * ranks_here > self._free - sizes.memory * ranks_here)
+        return SpillRoom(True, is_ample, sizes.spill * ranks_here > _DIRTY_SHARE * self._free)
 
     def _require_spill_space(self, sizes: Sizes) -> None:
         job, ranks_here, tmp = self._job, self._job.context.host.ranks, self._job.memory.tmp

@@ -170,7 +170,9 @@ def _divide(
     )
     tables = depth * TABLE_BYTES_PER_CELL * max(scheme.groups_per_rank * scheme.group_size, ranks)
     whole_chunks = min(files * CHUNK_RECORDS * size, MAX_MAPPED_BYTES // mapped_shares)
-    roomy = min(share * size // ENOUGH_ROUNDS, LARGE_ROUND // mapped_shares)
+    # Each run keeps a huge page until the reduce ends, which would show beside an array's growing result.
+    enough_rounds = ENOUGH_ROUNDS // 2 if memory >= UNLIMITED else ENOUGH_ROUNDS
+    roomy = min(share * size // enough_rounds, LARGE_ROUND // mapped_shares)
     wanted = max(SMALL_ROUND, roomy, share * size // FEW_RUNS, whole_chunks if scheme.is_coded else 0)
     # Each round takes a record or more from every file.
     least = _ceil(min(files, records), ranks) * size
