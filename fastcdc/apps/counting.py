@@ -1,30 +1,29 @@
-"""Word counts: a job for each file, a batch for each stretch of it, and a share of the words for each rank."""
+"""Counting the words of text files."""
 
 import os
-import unicodedata
-import zlib
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-
-import numpy as np
+from collections.abc import Iterable
 
 from fastcdc._errors import FastcdcError, UsageError
 from fastcdc._types import PathLike
+from fastcdc._units import whole_number
+from fastcdc.apps.encodings import check_encoding
 from fastcdc.apps.tables import choose_format, format_counts
-from fastcdc.apps.text import TextFile, check_encoding
+from fastcdc.apps.tallies import Spelling, Stretch, Tally, add_up, count_written, end_to_end
+from fastcdc.apps.text import TextFile, copy_standard_input, find_file
 from fastcdc.apps.watching import unchanged
+from fastcdc.apps.word_jobs import WordJobs
 from fastcdc.engine.context import Context, open_context
-from fastcdc.mapreduce.camr import Aggregation, NoteFile, Workload
+from fastcdc.mapreduce.camr import Aggregation
 from fastcdc.mapreduce.replicas import fingerprint
-from fastcdc.mapreduce.serialization import Blob, join_records, split_records
-from fastcdc.mapreduce.user_functions import JobResult
+from fastcdc.mapreduce.user_functions import Gather, JobResult, check_gather, collect
 from fastcdc.net.agreement import check_same
 from fastcdc.reports.saving import check_report_path, deliver_report, is_replaced
 from fastcdc.storage.output_paths import check_writable, write_file
+from fastcdc.storage.streams import STANDARD_STREAM
 from fastcdc.transports.interface import TransportOptions
 
-_COUNT = np.dtype("<i8")
+#: Stands in place of a file's name for the counts of all files together.
+TOTAL = "total"
 
 
 def count_words(
@@ -35,6 +34,8 @@ def count_words(
     words_file: PathLike | None = None,
     ignore_case: bool = False,
     strip_punctuation: bool = False,
+    totals: bool = False,
+    top: int | None = None,
     encoding: str | None = None,
     format: str | None = None,
     coded: bool = False,
@@ -44,6 +45,8 @@ def count_words(
     rate: float | str | None = None,
     interface: str | None = None,
     overwrite: bool = False,
+    gather: Gather = True,
+    tmp: PathLike | None = None,
     threads: int | None = None,
     report: PathLike | None = None,
     comm: object = None,
@@ -51,41 +54,85 @@ def count_words(
 ) -> JobResult[dict[str, dict[str, int]]]:
     """Count the words of each text file. Every rank calls this with the same arguments.
 
-    Words are separated by white space. On rank 0 the result's `values[file][word]` are the counts, most
-    frequent first; with `words` or `words_file`, just those words in that order. One string of `words` is split at
-    commas and blanks. `output` gets the counts as CSV, or as JSON if its name ends in .json.
+    Words are separated by white space. Files may be compressed, and "-" is standard input, which is copied to the
+    directory `tmp`. On rank 0, or with `gather="all"` on every rank, the result's `values[file][word]` are the counts,
+    most frequent first. With `totals`, `values["total"]` has the counts of all files together instead.
+
+    `words` or `words_file` keeps just those words, in that order; one string of `words` is split at commas and blanks.
+    `top` keeps just that many of the most frequent. `output` gets the counts as CSV, or as JSON if it ends in .json.
     """
     with open_context(comm, threads, quiet) as context:
-        net = context.net
+        net, gather = context.net, check_gather(gather, may_stay=False)
         options = TransportOptions(transport=transport, schedule=schedule, rate=rate, interface=interface)
         format, encoding = choose_format(format, output), check_encoding(encoding)
-        spelling = _Spelling(ignore_case, strip_punctuation)
+        if top is not None and (top := whole_number("--top", top)) < 1:
+            raise UsageError(f"--top must be 1 or more, not {top}")
+        spelling = Spelling(ignore_case, strip_punctuation)
         named: Iterable[PathLike] = [files] if isinstance(files, str | bytes | os.PathLike) else files
         paths = list(dict.fromkeys(os.fsdecode(file) for file in named))
-        with context.meter.phase("read"):
-            texts = [TextFile.inspect(path, encoding) for path in paths]
-            listed = _word_list(words, words_file, encoding, spelling)
-        sizes = fingerprint(repr(text).encode() for text in texts)
-        check_same(net, files=sizes, words=fingerprint([repr(listed).encode()]), spelling=spelling)
-        inputs = [*paths, *filter(None, [words_file])]
+        check_same(net, files=STANDARD_STREAM in paths, spelling=spelling, totals=totals, top=top, gather=gather)
+        inputs = ["/dev/stdin" if path == STANDARD_STREAM else path for path in [*paths, *filter(None, [words_file])]]
         _check_output(context, output, inputs, overwrite)
         check_report_path(context, report, inputs, output)
+        with context.meter.phase("read"):
+            word_file = None if words_file is None else TextFile.inspect(find_file(os.fspath(words_file)), encoding)
+            listed = _word_list(words, word_file, spelling)
+            texts = _open_texts(context, paths, encoding, tmp)
+        sizes = fingerprint(repr(text).encode() for text in texts)
+        check_same(net, files=sizes, words=fingerprint([repr(listed).encode()]))
         if encoding and net.rank == 0:
-            _warn_of_utf8(context, inputs, encoding)
+            _warn_of_utf8(context, [*texts, *filter(None, [word_file])], encoding)
 
-        work = _Counts(texts, spelling, listed, net.size)
-        run = Aggregation(context, work, options, coded, k)
+        run = Aggregation(context, WordJobs(context, texts, spelling, listed, totals), options, coded, k)
         context.console.say(f"Counting words in {len(paths):,} file{'s' * (len(paths) != 1)} {run}.")
-        with unchanged(work.check_unchanged):
+        with unchanged(*(text.source.check_unchanged for text in texts)):
             shares = run.run()
         with context.meter.phase("write"):
-            counts = work.assemble(net.gather({job: work.pack(share) for job, share in shares.items()}))
+            if totals and len(shares) > 1:
+                shares = {0: add_up(shares.values())}
+            names = [TOTAL] if totals else [text.path for text in texts]
+            by_name = {names[0 if totals else job]: share for job, share in shares.items()}
+            counts = _assemble(context, by_name, names, listed, top, gather)
             if output is not None and net.rank == 0:
                 _check_output(context, output, [], overwrite)
                 write_file(output, format_counts(counts, format))
         summary = run.report("wordcount")
         deliver_report(context, summary, report)
     return JobResult(counts, summary)
+
+
+def _open_texts(context: Context, paths: list[str], encoding: str | None, tmp: PathLike | None) -> list[TextFile]:
+    # The files come first: a stream can't be read again after one of them turns out to be missing.
+    texts = {path: TextFile.inspect(find_file(path), encoding) for path in paths if path != STANDARD_STREAM}
+    if STANDARD_STREAM in paths:
+        from fastcdc.mapreduce.budget import scratch_directory
+
+        copy = copy_standard_input(context.net, scratch_directory(tmp))
+        if copy.path in texts:
+            raise UsageError(f"a file is called {copy.path!r}, as - is in the counts; write ./ before its name")
+        texts[STANDARD_STREAM] = TextFile.inspect(copy, encoding)
+    return [texts[path] for path in paths]
+
+
+def _assemble(
+    context: Context,
+    shares: dict[str, Tally],
+    names: list[str],
+    listed: list[str] | None,
+    top: int | None,
+    gather: Gather,
+) -> dict[str, dict[str, int]]:
+    """Collective. From each rank's share of the words under each name, to all of them in order."""
+    if top is not None:
+        shares = {name: share.most_frequent(top) for name, share in shares.items()}
+    everyone = collect(context.net, shares, gather)
+    counts = {}
+    for name in names if everyone else ():
+        tally = end_to_end([theirs.pop(name) for theirs in everyone if name in theirs])
+        counts[name] = (
+            add_up([Tally.zeros(listed), tally]) if listed and not top else tally.most_frequent(top)
+        ).as_dict()
+    return counts
 
 
 def _check_output(context: Context, output: PathLike | None, inputs: Iterable[PathLike], overwrite: bool) -> None:
@@ -96,9 +143,9 @@ def _check_output(context: Context, output: PathLike | None, inputs: Iterable[Pa
         raise FastcdcError(f"the output {output} already exists; choose another name, or add --overwrite to replace it")
 
 
-def _warn_of_utf8(context: Context, paths: Iterable[PathLike], encoding: str) -> None:
+def _warn_of_utf8(context: Context, texts: Iterable[TextFile], encoding: str) -> None:
     """One old file among many makes a user name its encoding, which would garble the others."""
-    if misread := [os.fspath(path) for path in paths if TextFile.inspect(path, encoding).is_misread_utf8()]:
+    if misread := [text.path for text in texts if text.is_misread_utf8()]:
         others = f" and {len(misread) - 1:,} more" * (len(misread) > 1)
         context.console.warn(
             f"reading {misread[0]}{others} as {encoding}, though the text looks like UTF-8; "
@@ -106,110 +153,19 @@ def _warn_of_utf8(context: Context, paths: Iterable[PathLike], encoding: str) ->
         )
 
 
-@dataclass(frozen=True)
-class _Spelling:
-    """Which words count as the same."""
-
-    ignore_case: bool
-    strip_punctuation: bool
-
-    def __call__(self, word: str) -> str:
-        # An accent is saved as part of its letter by some programs and after it by others.
-        word = unicodedata.normalize("NFC", word)
-        if self.strip_punctuation and not word.isalnum():
-            word = word.strip("".join(sign for sign in set(word) if unicodedata.category(sign)[0] == "P"))
-        return unicodedata.normalize("NFC", word.casefold()) if self.ignore_case else word
-
-
-def _word_list(
-    words: Iterable[str] | None, words_file: PathLike | None, encoding: str | None, spelling: _Spelling
-) -> list[str] | None:
-    if words is None and words_file is None:
+def _word_list(words: Iterable[str] | None, file: TextFile | None, spelling: Spelling) -> list[str] | None:
+    if words is None and file is None:
         return None
     given = [] if words is None else words.replace(",", " ").split() if isinstance(words, str) else list(words)
     if isinstance(words, set | frozenset):
         # A set has another order on each rank.
         given.sort()
-    if words_file is not None:
-        text = TextFile.inspect(words_file, encoding)
-        with unchanged(text.source.check_unchanged):
-            given += [word for some in text.words() for word in some]
+    if file is not None:
+        with unchanged(file.source.check_unchanged):
+            given += Spelling(False, False).apply(count_written([Stretch(file)])).as_dict()
     for word in given:
         if not isinstance(word, str) or word.split() != [word] or not spelling(word):
             raise UsageError(f"{word!r} can never be counted: it isn't one word; take it off the list")
     if not given:
         raise UsageError("the list of words is empty; name some, or drop the list to count all words")
     return list(dict.fromkeys(map(spelling, given)))
-
-
-class _Counts(Workload[dict[str, int]]):
-    remedy = "Give every host the same files, and don't change them during the job"
-
-    def __init__(self, texts: list[TextFile], spelling: _Spelling, listed: list[str] | None, ranks: int) -> None:
-        self.jobs = len(texts)
-        self._texts, self._spelling, self._listed, self._ranks = texts, spelling, listed, ranks
-        self._places = {word: place for place, word in enumerate(listed or ())}
-
-    def check_unchanged(self) -> None:
-        for text in self._texts:
-            text.source.check_unchanged()
-
-    def name(self, job: int, batch: int, batches: int, file: int | None) -> str:
-        return f"part {batch + 1} of {batches} of {self._texts[job].path}"
-
-    def _count(self, job: int, batch: int, batches: int) -> dict[str, int]:
-        written: Counter[str] = Counter()
-        for words in self._texts[job].words(batch, batches):
-            written.update(words)
-        counts: dict[str, int] = {}
-        for form, count in written.items():
-            if word := self._spelling(form):
-                counts[word] = counts.get(word, 0) + count
-        return counts
-
-    def map(
-        self, job: int, batch: int, batches: int, teams: Sequence[range], note: NoteFile
-    ) -> dict[int, dict[str, int]]:
-        counts = self._count(job, batch, batches)
-        shares: dict[int, dict[str, int]] = {rank: {} for team in teams for rank in team}
-        if self._listed is not None:
-            shares = {
-                rank: {word: counts.get(word, 0) for word in self._listed[rank :: self._ranks]} for rank in shares
-            }
-        else:
-            for word, count in counts.items():
-                # Not hash(), which differs from process to process.
-                if (rank := zlib.crc32(word.encode(errors="surrogatepass")) % self._ranks) in shares:
-                    shares[rank][word] = count
-        return {rank: share for rank, share in shares.items() if share}
-
-    def combine(self, job: int, first: dict[str, int], second: dict[str, int]) -> dict[str, int]:
-        for word, count in second.items():
-            first[word] = first.get(word, 0) + count
-        return first
-
-    def pack(self, value: dict[str, int]) -> bytes:
-        counts = np.fromiter(value.values(), _COUNT, len(value))
-        if self._listed:
-            # The first word's place in the list implies the others, so all values have one size: the paper's B.
-            return join_records([(self._places[next(iter(value))], counts.tobytes())])
-        narrow = counts.astype(np.min_scalar_type(counts.max()).newbyteorder("<"))
-        spelled = " ".join(value).encode(errors="surrogatepass")
-        return join_records([(narrow.itemsize, narrow.tobytes()), (0, spelled)])
-
-    def unpack(self, packed: Blob) -> dict[str, int]:
-        if self._listed:
-            ((first, counts),) = split_records(packed)
-            return dict(zip(self._listed[first :: self._ranks], np.frombuffer(counts, _COUNT).tolist(), strict=True))
-        (width, counts), (_, spelled) = split_records(packed)
-        words = str(spelled, "utf-8", "surrogatepass").split(" ")
-        return dict(zip(words, np.frombuffer(counts, f"<u{width}").tolist(), strict=True))
-
-    def assemble(self, everyone: list[dict[int, bytes]]) -> dict[str, dict[str, int]]:
-        """The counts of each file, from every rank's packed shares."""
-        results = {}
-        for job, text in enumerate(self._texts if everyone else ()):
-            counts = {word: n for shares in everyone if job in shares for word, n in self.unpack(shares[job]).items()}
-            order = self._listed or sorted(sorted(counts), key=counts.__getitem__, reverse=True)
-            results[text.path] = {word: counts[word] for word in order}
-        return results

@@ -1,9 +1,8 @@
 """Word counts as CSV or JSON."""
 
-import csv
-import io
 import json
 import os
+import re
 from collections.abc import Mapping
 
 from fastcdc._errors import UsageError
@@ -11,7 +10,8 @@ from fastcdc._types import PathLike
 
 FORMATS = ("csv", "json")
 # What makes a spreadsheet evaluate a cell, and the apostrophe that stops it, so that it can be told from a word's own.
-_FORMULA_STARTS = tuple("=+-@＝＋－＠'")
+_FORMULA_START = re.compile("[=+\\-@＝＋－＠']")
+_BEFORE_FORMULA = re.compile(f" (?={_FORMULA_START.pattern})")
 
 
 def choose_format(format: str | None, output: PathLike | None) -> str:
@@ -22,21 +22,18 @@ def choose_format(format: str | None, output: PathLike | None) -> str:
     return format
 
 
-def _as_text(cell: str) -> str:
-    return f"'{cell}" if cell.startswith(_FORMULA_STARTS) or cell[:1].isspace() else cell
+def _csv_rows(file: str, counts: Mapping[str, int]) -> str:
+    """Text is always quoted: a spreadsheet that splits at semicolons would otherwise find a formula in `a;=b`."""
+    name = ("'" * bool(_FORMULA_START.match(file) or file[:1].isspace()) + file).replace('"', '""')
+    # No word has a space, so all are escaped at once. That is several times as fast as the csv module.
+    words = _BEFORE_FORMULA.sub(" '", " ".join(["", *counts])).replace('"', '""').split(" ")[1:]
+    return "".join([f'"{name}","{word}",{count}\n' for word, count in zip(words, counts.values(), strict=True)])
 
 
 def format_counts(counts: Mapping[str, Mapping[str, int]], format: str) -> bytes:
-    text = io.StringIO()
     if format == "json":
-        json.dump(counts, text, ensure_ascii=False, indent=1)
-        text.write("\n")
+        text = json.dumps(counts, ensure_ascii=False, indent=1) + "\n"
     else:
-        text.write("file,word,count\n")
-        # Always quoted: a spreadsheet that splits at semicolons would otherwise find a formula in `a;=b`.
-        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-        for file, words in counts.items():
-            name = _as_text(file)
-            writer.writerows((name, _as_text(word), count) for word, count in words.items())
+        text = "".join(["file,word,count\n", *(_csv_rows(file, words) for file, words in counts.items())])
     # A file's name may not be Unicode. Its escapes are valid JSON too.
-    return text.getvalue().encode(errors="backslashreplace")
+    return text.encode(errors="backslashreplace")

@@ -7,11 +7,13 @@ from fastcdc._errors import FastcdcError
 
 
 @contextlib.contextmanager
-def unchanged(check: Callable[[], None]) -> Iterator[None]:
-    """Call `check` after the block. Also if the block fails, since a changed input would be the real cause."""
+def unchanged(*checks: Callable[[], None]) -> Iterator[None]:
+    """Make the checks after the block. Also if the block fails, since a changed input would be the real cause."""
     try:
         yield
     except (FastcdcError, OSError):
-        check()
+        for check in checks:
+            check()
         raise
-    check()
+    for check in checks:
+        check()

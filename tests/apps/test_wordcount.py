@@ -16,7 +16,8 @@ from helpers import on_threads, run_command
 
 from fastcdc import FastcdcError, UsageError, count_words
 from fastcdc.apps import text as text_module
-from fastcdc.apps.text import TextFile
+from fastcdc.apps.tallies import Stretch, count_written
+from fastcdc.apps.text import TextFile, find_file
 from fastcdc.wordcount import main
 
 # U+2020 and U+0A05 have the bytes of blanks in UTF-16; U+4E00 has a zero byte.
@@ -63,9 +64,12 @@ def test_example_5_counts_six_words_in_four_books(tmp_path):
 def test_no_cut_splits_a_word_or_character(tmp_path, monkeypatch, text, encoding, mark):
     monkeypatch.setattr(text_module, "_BLOCK", 7)
     (tmp_path / "file").write_bytes((mark + text).encode(encoding))
-    file = TextFile.inspect(tmp_path / "file", None)
+    file = TextFile.inspect(find_file(str(tmp_path / "file")), None)
     for parts in (1, 2, 3, 7, 100):
-        assert [word for part in range(parts) for some in file.words(part, parts) for word in some] == text.split()
+        stretches = [b"".join(file.blocks(part, parts)).decode() for part in range(parts)]
+        assert [word for stretch in stretches for word in stretch.split()] == text.split()
+        tally = count_written([Stretch(file, part, parts) for part in range(parts)])
+        assert list(tally.as_dict().items()) == list(Counter(text.split()).items())
 
 
 @pytest.mark.parametrize(
@@ -112,10 +116,12 @@ def test_case_punctuation_and_a_list_from_a_file(tmp_path):
         ("cut año".encode()[:-2], "isn't UTF-8 text.*--encoding"),
         ("cut short".encode("utf-16")[:-1], "isn't UTF-16-.E text"),
         ("a 表示".encode("iso2022_jp"), "--encoding iso2022_jp"),
-        (gzip.compress(b"text", mtime=0), "compressed"),
+        (gzip.compress(b"text", mtime=0)[:-3], "cut short"),
+        (gzip.compress(b"a\n\xe9 b", mtime=0), "byte 0xe9 in line 2"),
+        (b"PK\3\4\24\0\0\0\10\0text", "an archive"),
         (b"a\0\0\0\0\0b c", "plain text"),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_unreadable_text_is_refused(tmp_path, content, message):
     (tmp_path / "file").write_bytes(content)
@@ -131,7 +137,9 @@ def test_what_is_no_file(tmp_path):
             run(1, tmp_path / name)
 
 
-@pytest.mark.parametrize("options", [{"words": []}, {"words": ["two words"]}, {"encoding": "hex"}, {"format": "xml"}])
+@pytest.mark.parametrize(
+    "options", [{"words": []}, {"words": ["two words"]}, {"encoding": "hex"}, {"format": "xml"}, {"top": 0}]
+)
 def test_wrong_arguments(options):
     with pytest.raises(UsageError):
         run(1, __file__, **options)
