@@ -207,5 +207,5 @@ def _divide(
 
 
 def rounds_in_flight(scheme: Scheme, lanes: int) -> int:
-    """Enough to keep every thread and the network busy. Coding adds a step to each round."""
-    return DEPTH + lanes - 1 + scheme.is_coded
+    """Enough to keep every thread and the network busy. Uncoded rounds are cheap, and leave the links sooner."""
+    return DEPTH + lanes + (not scheme.is_coded)
