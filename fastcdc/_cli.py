@@ -80,6 +80,8 @@ def run(
         os.environ.setdefault("OPENBLAS_NUM_THREADS", str(threads))
     # Python's last garbage collections would visit all of NumPy, and take a sixth of a small job's time.
     atexit.register(gc.freeze)
+    # So would the many collections that importing it sets off, and a later one in the middle of the job.
+    gc.set_threshold(50_000)
     with contextlib.suppress(AttributeError):
         # File names may hold bytes that the terminal's encoding lacks.
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

@@ -1,5 +1,7 @@
 """This rank's share of the machine that it runs on."""
 
+import contextlib
+import os
 import socket
 from collections import Counter, defaultdict
 from dataclasses import dataclass
@@ -7,10 +9,13 @@ from typing import NamedTuple
 
 from fastcdc._errors import UsageError
 from fastcdc._units import whole_number
+from fastcdc.net.doorbell import Doorbell
 from fastcdc.net.limits import own_limit, shared_limits, usable_cores
 from fastcdc.net.network import Network
 
 MAX_THREADS = 1024
+#: From so many ranks for each core on, they wake each other.
+CROWDED = 4
 
 
 @dataclass(frozen=True)
@@ -86,6 +91,12 @@ def _share_out(places: list[_Place]) -> list[Host]:
 
 def survey(net: Network) -> Host:
     """Collective."""
-    host = net.scatter(_share_out(net.gather(_own_place())))
+    job = os.urandom(8).hex()
+    host, job = net.scatter([(host, job) for host in _share_out(net.gather(_own_place()))])
     net.ranks_per_core = host.ranks_per_core
+    if host.alone and host.ranks == net.size and host.ranks_per_core >= CROWDED:
+        with contextlib.suppress(OSError):
+            net.doorbell = Doorbell(job, net.rank)
+            net.cleanup.callback(net.doorbell.close)
+            net.cleanup.callback(setattr, net, "doorbell", None)
     return host

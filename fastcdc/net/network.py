@@ -17,12 +17,15 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 from fastcdc._types import Bytes
 from fastcdc.net import tree
+from fastcdc.net.doorbell import Doorbell
 
 T = TypeVar("T")
 Payload: TypeAlias = Bytes | bytes | bytearray | memoryview
 
 # Open MPI 5 has no large counts: a message stays well below 2 GiB.
 MAX_MESSAGE = 1 << 30
+# A rank that expects its doorbell to ring pauses this many times as long.
+_DOORBELL_PATIENCE = 10
 
 
 class Tag(enum.IntEnum):
@@ -93,6 +96,8 @@ class Network(ABC):
         self.subtrees = tree.subtrees(rank, size)
         #: On this rank's machine; `survey` sets it.
         self.ranks_per_core = 1.0
+        #: Rings for objects, if `survey` finds it worthwhile.
+        self.doorbell: Doorbell | None = None
         self.bytes_sent = 0
         #: Messages sent less messages received, while no receive is open. Summed over all ranks, those on their way.
         self.undelivered = 0
@@ -146,7 +151,7 @@ class Network(ABC):
     def backoff(self) -> Backoff:
         return Backoff(self.ranks_per_core)
 
-    def wait_for(self, result: Callable[[], T | None]) -> T:
+    def wait_for(self, result: Callable[[], T | None], doorbell: Doorbell | None = None) -> T:
         """Keep messages moving until `result` returns something true."""
         if value := result():
             return value
@@ -156,8 +161,14 @@ class Network(ABC):
                 busy = self.progress()
                 if value := result():
                     return value
-                if pause := backoff.next_pause(busy):
+                if not (pause := backoff.next_pause(busy)):
+                    continue
+                if doorbell is None:
                     time.sleep(pause)
+                elif doorbell.wait(pause * _DOORBELL_PATIENCE):
+                    # MPI may need a second call to bring the message in.
+                    self.progress()
+                    backoff.next_pause(True)
 
     def wait(self, requests: Iterable[Request]) -> None:
         pending = list(requests)
@@ -177,7 +188,10 @@ class Network(ABC):
         data = memoryview(pickled)
         # A piece shorter than MAX_MESSAGE, empty if need be, is the last.
         starts = range(0, len(data) + 1, MAX_MESSAGE)
-        return [self.send(peer, Tag.OBJECT, data[start : start + MAX_MESSAGE]) for start in starts]
+        sends = [self.send(peer, Tag.OBJECT, data[start : start + MAX_MESSAGE]) for start in starts]
+        if self.doorbell:
+            self.doorbell.ring(peer)
+        return sends
 
     def _next_piece(self, peer: int) -> list[bytearray]:
         """At most one. MPI fetches a few messages per call, so stopping at another peer's would cost a pause."""
@@ -189,7 +203,7 @@ class Network(ABC):
     def _receive_pickle(self, peer: int) -> bytes | bytearray:
         pieces: list[bytearray] = []
         while not pieces or len(pieces[-1]) == MAX_MESSAGE:
-            pieces += self.wait_for(lambda: self._next_piece(peer))
+            pieces += self.wait_for(lambda: self._next_piece(peer), self.doorbell)
         return pieces[0] if len(pieces) == 1 else b"".join(pieces)
 
     def send_object(self, peer: int, value: object) -> list[Request]:

@@ -3,12 +3,14 @@
 import os
 import resource
 import socket
+import sys
 import threading
+import time
 
 import pytest
 from helpers import on_threads, run_python
 
-from fastcdc.net import host, limits
+from fastcdc.net import host, limits, network
 from fastcdc.net.job import job
 
 CORES = frozenset(range(64))
@@ -45,6 +47,23 @@ def survey(monkeypatch, tmp_path):
 def test_hosts_are_counted(survey, names, phrase):
     for found in survey(names):
         assert (found.ranks_on_hosts(), found.names, found.alone) == (phrase, tuple(names), "b" not in names)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs abstract sockets")
+def test_crowded_ranks_wake_each_other(monkeypatch):
+    monkeypatch.setattr(host, "CROWDED", 0)
+    # Without a ring, the first pause would outlast the test.
+    monkeypatch.setattr(network, "_DOORBELL_PATIENCE", 10**7)
+
+    def work(comm):
+        with job(comm) as net:
+            host.survey(net)
+            assert net.doorbell
+            time.sleep(0.02 * net.rank)
+            total = net.allreduce(net.rank)
+        return total, net.doorbell
+
+    assert on_threads(3, work, timeout=20) == [(3, None)] * 3
 
 
 V1, V2 = "sys/fs/cgroup/cpu/job", "sys/fs/cgroup/job"
