@@ -1,7 +1,8 @@
 """Give each rank's host just the files that it will map.
 
-Only rank 0 need see INPUT. Afterwards 'fastcdc sort DIR', on the same ranks and hosts, takes
-its scheme from DIR and needs no shared file system.
+Only rank 0 need see INPUT. It may also be a placement, an output spread over hosts or, with
+--local, each host's own share. Afterwards 'fastcdc sort DIR' takes its scheme from DIR, needs
+no shared file system, and gets by without some of the hosts.
 """
 
 import argparse
@@ -9,14 +10,12 @@ import sys
 from collections.abc import Sequence
 
 from fastcdc._cli import Parser, run
-from fastcdc._flags import add_layout_flags, add_scheme_flags
+from fastcdc._flags import add_record_flags, add_scheme_flags
 
 
 def _place(arguments: argparse.Namespace) -> None:
     from fastcdc.terasort.placing import place_dataset
 
-    if vars(arguments).pop("scheme_file"):
-        raise NotImplementedError
     place_dataset(**vars(arguments))
 
 
@@ -29,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--no-sync", dest="sync", action="store_false", help="don't wait for the data to reach the disk")
     add("--quiet", action="store_true", help="no notes and no progress")
     add_scheme_flags(parser)
-    add_layout_flags(parser)
+    add_record_flags(parser)
     return run(parser, _place, argv)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from fastcdc._types import Bytes, Ints
+from fastcdc.coding.interface import Scheme
 from fastcdc.sorter.sampling import Samples
 from fastcdc.sorter.source import Source
 from fastcdc.storage.reader import Dataset
@@ -13,6 +14,9 @@ class FileSource(Source):
         self.dataset = dataset
         self.name, self.unit, self.length = dataset.path, dataset.layout.record_size, dataset.records
         self.share, self.scheme = dataset.share, dataset.scheme
+
+    def file_bounds(self, scheme: Scheme) -> Ints:
+        return super().file_bounds(scheme) if self.dataset.bounds is None else self.dataset.bounds
 
     def read_batches(self, starts: Ints, counts: Ints, step: int, out: Bytes) -> Iterator[None]:
         return self.dataset.read_batches(starts, counts, step, out)

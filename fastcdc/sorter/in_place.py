@@ -31,7 +31,8 @@ def sort_in_place(job: SortJob, division: Division) -> list[int] | None:
     first, end = bounds[net.rank : net.rank + 2]
     stripes = _Stripes(job, job.format.splitters(joined(net.allgather(division.edges))), first, end)
     # Tables of records, by the rank that will sort them and by its bucket.
-    counts = stripes.count().reshape(net.size, -1)
+    with job.proof.suspecting():
+        counts = stripes.count().reshape(net.size, -1)
     earlier, totals = net.exscan(counts, np.zeros_like(counts))
     partitions: list[int] = totals.sum(axis=1).tolist()
 
@@ -43,7 +44,9 @@ def sort_in_place(job: SortJob, division: Division) -> list[int] | None:
     starts[0] += len(header)
     if net.rank == 0:
         output.data[: len(header)] = np.frombuffer(header, np.uint8)
-    stripes.scatter(output.data, (starts + earlier * size).ravel())
+    with job.proof.suspecting():
+        stripes.scatter(output.data, (starts + earlier * size).ravel())
+    job.proof.confirm()
     with meter.phase("shuffle"):
         net.barrier()
     _sort_buckets(job, output.data, starts[net.rank], totals[net.rank])
@@ -70,7 +73,7 @@ class _Stripes:
         context = self._job.context
 
         def run(stripe: tuple[Dealer, int, int], _lane: int) -> None:
-            pieces = self._job.source.read_pieces(*stripe[1:])
+            pieces = self._job.proof.read_pieces(*stripe[1:])
             while True:
                 with context.meter.phase("read"):
                     if (piece := next(pieces, None)) is None:

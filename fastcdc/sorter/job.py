@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from fastcdc._errors import UsageError
@@ -10,6 +11,7 @@ from fastcdc._units import format_size, parse_size
 from fastcdc.coding.schemes import Scheme
 from fastcdc.engine.context import Context
 from fastcdc.sorter import resources
+from fastcdc.sorter.proof import Proof
 from fastcdc.sorter.record_format import RecordFormat
 from fastcdc.sorter.sink import Sink
 from fastcdc.sorter.sizing import MIN_MEMORY
@@ -47,6 +49,11 @@ class SortJob:
     transport: TransportOptions = field(default_factory=TransportOptions)
     #: Keep only the first record of each key.
     unique: bool = False
+
+    @cached_property
+    def proof(self) -> Proof:
+        """Whatever is mapped is read through this."""
+        return Proof(self.context, self.source, self.scheme)
 
     @property
     def is_tagged(self) -> bool:

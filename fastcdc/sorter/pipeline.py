@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from fastcdc.coding.schemes import Uncoded
 from fastcdc.kernels.partitioning import MAX_BUCKETS
 from fastcdc.sorter.budget import Budget, SpillRoom
 from fastcdc.sorter.fixed_width import FixedWidth
@@ -24,7 +25,8 @@ def run_sort(job: SortJob) -> Outcome:
     """Collective. Sort the source into the sink, and commit it."""
     workers = job.context.workers
     threads, budget = workers.threads, Budget(job)
-    division = divide_keys(job, budget.sizes, budget.is_cold)
+    with job.proof.suspecting():
+        division = divide_keys(job, budget.sizes, budget.is_cold)
     workers.resize(min(workers.threads, division.sizes.lanes))
     room = budget.spill_room(division.sizes)
     job.context.meter.counters["spilled_bytes"] = 0
@@ -49,7 +51,7 @@ def _can_sort_in_place(job: SortJob, division: Division, budget: Budget) -> bool
     return (
         isinstance(job.format, FixedWidth)
         and job.keeps_size
-        and (ranks == 1 or job.scheme.name == "uncoded")
+        and (ranks == 1 or isinstance(job.scheme, Uncoded))
         and job.transport.schedule == "parallel"
         # A shared output counts as each rank's resident memory, which --memory caps.
         and not budget.is_capped
@@ -67,15 +69,17 @@ def _sort_through_runs(job: SortJob, division: Division, room: SpillRoom) -> tup
     runs = Runs(job, division, room)
     net.cleanup.callback(runs.scratch.close)
     part = None
-    if net.size > 1:
-        shuffle_runs(job, division, runs)
-    else:
-        if job.keeps_size and context.workers.threads > 1 and not job.sink.is_direct:
-            # Threads write one file in turn, and in memory most of a write is finding pages. One thread can
-            # do that now, while the others read.
-            part = job.sink.open_part([len(job.format.header(job.source.length)) + job.source.size])
-            context.workers.submit(part.preallocate)
-        read_runs(job, division.sizes.rounds, runs)
+    with job.proof.suspecting():
+        if net.size > 1:
+            shuffle_runs(job, division, runs)
+        else:
+            if job.keeps_size and context.workers.threads > 1 and not job.sink.is_direct:
+                # Threads write one file in turn, and in memory most of a write is finding pages. One thread can
+                # do that now, while the others read.
+                part = job.sink.open_part([len(job.format.header(job.source.length)) + job.source.size])
+                context.workers.submit(part.preallocate)
+            read_runs(job, division.sizes.rounds, runs)
+    job.proof.confirm()
     context.meter.counters["spilled_bytes"] += runs.spilled_bytes
 
     reducer = Reducer(job, runs, division.sizes)

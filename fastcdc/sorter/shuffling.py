@@ -32,7 +32,7 @@ def read_runs(job: SortJob, rounds: int, runs: Runs) -> None:
             size = int(counts[0]) * source.unit
             data = placed_like(buffer.take(size + PAGE), source.file_offset(int(starts[0])) if size else 0, size)
             with context.meter.phase("read"):
-                next(source.read_batches(starts, counts, 1, data))
+                next(job.proof.read_batches(starts, counts, 1, data))
             runs.add(index, [Segments(data, np.zeros(1, np.int64), counts, starts, None)], staging)
         context.console.progress("Reading", index, rounds)
 
@@ -55,7 +55,7 @@ class _Shuffle:
     def __init__(self, job: SortJob, division: Division, runs: Runs) -> None:
         context, scheme = job.context, job.scheme
         self._context, self._source, self._format = context, job.source, job.format
-        self._division, self._runs = division, runs
+        self._division, self._runs, self._proof = division, runs, job.proof
         rank, rounds, bounds = context.net.rank, division.sizes.rounds, job.source.file_bounds(scheme)
         files = scheme.files_of(rank)
         self.members, lacked = scheme.groups_of(rank)
@@ -98,7 +98,7 @@ class _Shuffle:
         places -= places[np.arange(len(counts)) // step * step]
         with self._reading.borrow() as reading:
             data = reading.take(step * longest)
-            batches = self._source.read_batches(starts, counts, step, data)
+            batches = self._proof.read_batches(starts, counts, step, data)
             slices = Segments(data, places, counts, starts, None)
             partitioner = self._format.partitioner(self._division.ranks, slices, self._keep, sizes, out)
             for _ in range(0, len(counts), step):

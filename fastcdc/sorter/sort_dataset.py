@@ -3,6 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Any
 
+from fastcdc._errors import UsageError
 from fastcdc._keys import Keys
 from fastcdc._types import PathLike
 from fastcdc.coding.choice import SchemeOptions
@@ -15,11 +16,13 @@ from fastcdc.sorter.file_sink import FileSink
 from fastcdc.sorter.inputs import open_input
 from fastcdc.sorter.job import MemoryOptions, SortJob
 from fastcdc.sorter.pipeline import Outcome, run_sort
+from fastcdc.sorter.proof import with_second_try
 from fastcdc.sorter.record_format import RecordFormat
 from fastcdc.sorter.record_options import RecordOptions
 from fastcdc.sorter.source import Source
 from fastcdc.sorter.stream_sink import StreamSink
 from fastcdc.storage.output import prepare_output
+from fastcdc.storage.output_paths import directory_beside
 from fastcdc.storage.streams import STANDARD_STREAM
 from fastcdc.transports.interface import TransportOptions
 
@@ -65,55 +68,60 @@ def sort_dataset(
     The arguments are the flags of `fastcdc sort`. Every rank of `comm` calls this with the same ones.
     """
     is_piped = os.fspath(output) == STANDARD_STREAM
-    with open_context(comm, threads, quiet, piped=is_piped) as context:
-        net, console = context.net, context.console
-        transport_options = TransportOptions(transport, schedule, rate, interface)
-        memory_options = MemoryOptions.checked(memory, tmp)
-        scheme_options = SchemeOptions(coded, scheme, replication, scheme_file)
-        record_options = RecordOptions.checked(
-            record_size=record_size,
-            key_size=key_size,
-            key_offset=key_offset,
-            key=key,
-            reverse=reverse,
-            unique=unique,
-            lines=lines,
-            csv=csv,
-            separator=separator,
-            header=header,
-            local=local,
-        )
-        check_same(
-            net, scheme=scheme_options, records=record_options, transport=transport_options, single_file=single_file
-        )
-        # Flags that fit no job are refused before any data is read, unless a placement may bring its own scheme.
-        if scheme_options.is_given and not net.allreduce(os.path.isdir(input), max):
-            scheme_options.choose(net.size)
-        check_report_path(context, report, [input], output)
-        scratch = memory_options.tmp or _scratch_directory(output)
-        stream = StreamSink(context, input, scratch) if is_piped else None
-        source, record_format, record_options = open_input(context, input, record_options, tmp=scratch)
-        chosen = _choose_scheme(context, scheme_options, source)
-        if transport == "multicast" and not chosen.is_coded:
-            console.say(f"Using MPI, not multicast: with {chosen}, each packet has one receiver.")
 
-        single_file |= _gives_one_file(context, input, record_format, record_options)
-        flags = {"single_file": single_file, "overwrite": overwrite, "sync": sync}
-        sink = stream or FileSink(
-            context,
-            prepare_output(net, output, size=source.size, inputs=[input], record_size=source.unit, **flags),
-            source.size,
-            sync,
-        )
-        console.say(
-            f"Sorting {source.amount} from {source.name} into {sink.name}: {chosen} on {context.host.ranks_on_hosts()}."
-        )
-        job = SortJob(
-            context, source, record_format, sink, chosen, memory_options, transport_options, record_options.unique
-        )
-        result = _report(job, run_sort(job))
-        deliver_report(context, result, report)
-    return result
+    def sort(verify: bool) -> Report:
+        with open_context(comm, threads, quiet, piped=is_piped) as context:
+            net, console = context.net, context.console
+            transport_options = TransportOptions(transport, schedule, rate, interface)
+            memory_options = MemoryOptions.checked(memory, tmp)
+            scheme_options = SchemeOptions(coded, scheme, replication, scheme_file)
+            record_options = RecordOptions.checked(
+                record_size=record_size,
+                key_size=key_size,
+                key_offset=key_offset,
+                key=key,
+                reverse=reverse,
+                unique=unique,
+                lines=lines,
+                csv=csv,
+                separator=separator,
+                header=header,
+                local=local,
+            )
+            check_same(
+                net, scheme=scheme_options, records=record_options, transport=transport_options, single_file=single_file
+            )
+            # Flags that fit no job are refused before any data is read, unless a placement may bring its own scheme.
+            if scheme_options.is_given and not net.allreduce(os.path.isdir(input), max):
+                scheme_options.choose(net.size)
+            check_report_path(context, report, [input], output)
+            scratch = memory_options.tmp or _scratch_directory(output)
+            stream = StreamSink(context, input, scratch) if is_piped else None
+            source, record_format, record_options = open_input(
+                context, input, record_options, tmp=scratch, verify=verify
+            )
+            chosen = _choose_scheme(context, scheme_options, source)
+            if transport == "multicast" and not chosen.is_coded:
+                console.say(f"Using MPI, not multicast: with {chosen}, each packet has one receiver.")
+
+            is_one_file = single_file | _gives_one_file(context, input, record_format, record_options)
+            flags = {"single_file": is_one_file, "overwrite": overwrite, "sync": sync}
+            sink = stream or FileSink(
+                context,
+                prepare_output(net, output, size=source.size, inputs=[input], record_size=source.unit, **flags),
+                source.size,
+                sync,
+            )
+            ranks = context.host.ranks_on_hosts()
+            console.say(f"Sorting {source.amount} from {source.name} into {sink.name}: {chosen} on {ranks}.")
+            job = SortJob(
+                context, source, record_format, sink, chosen, memory_options, transport_options, record_options.unique
+            )
+            result = _report(job, run_sort(job))
+            deliver_report(context, result, report)
+        return result
+
+    return with_second_try(sort)
 
 
 def _scratch_directory(output: PathLike) -> str:
@@ -122,10 +130,7 @@ def _scratch_directory(output: PathLike) -> str:
         import tempfile
 
         return tempfile.gettempdir()
-    directory = os.path.dirname(os.path.realpath(output))
-    while not os.path.isdir(directory):
-        directory = os.path.dirname(directory)
-    return directory
+    return directory_beside(output)
 
 
 def _gives_one_file(
@@ -138,9 +143,16 @@ def _gives_one_file(
 
 
 def _choose_scheme(context: Context, options: SchemeOptions, source: Source) -> Scheme:
-    if source.scheme:
-        options.check_placed(source.scheme, source.name)
-        chosen, note = source.scheme, f"{source.name} is placed for {source.scheme}."
+    if source.scheme and source.placement:
+        options.check_placed(source.placement.scheme, source.name)
+        chosen, note = source.scheme, f"{source.name} is placed for {source.placement.scheme}."
+    elif source.scheme:
+        if options.choose(context.net.size)[0].name != source.scheme.name:
+            raise UsageError(
+                f"the hosts don't all see {source.name}, and coding needs copies. Drop the coding flags, or give them "
+                "to 'fastcdc place' with this input first, and sort the placement"
+            )
+        chosen, note = source.scheme, ""
     else:
         chosen, note = options.choose(context.net.size)
     if note:

@@ -9,6 +9,7 @@ from fastcdc._types import Bytes, Ints
 from fastcdc._units import format_size
 from fastcdc.coding.schemes import Scheme
 from fastcdc.sorter.sampling import Samples
+from fastcdc.storage.manifest import Placement
 
 #: Records are read and classified this many bytes at a time, so that they are still in the cache.
 PIECE_BYTES = 512 << 10
@@ -29,6 +30,9 @@ class Source(ABC):
     share: tuple[Ints, Ints]
     #: The scheme that the data's places dictate, or None if every rank can read all of it.
     scheme: Scheme | None = None
+    #: For a placement: its manifest, and a sentence for each of its pieces that is missing or damaged.
+    placement: Placement | None = None
+    bad_copies: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:

@@ -3,8 +3,7 @@
 import codecs
 import re
 import unicodedata
-import zlib
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +12,7 @@ from fastcdc._errors import FastcdcError
 from fastcdc.kernels.layout import MAX_RECORD_SIZE, Layout
 from fastcdc.kernels.reading import first_ragged_line
 from fastcdc.storage.listing import InputFile
-
-#: The user's --record-size, --key-size and --key-offset.
-Flags: TypeAlias = tuple[int | None, int | None, int | None]
+from fastcdc.storage.streams import compression_of
 
 _DEFAULT = Layout()
 _HEAD = 8192
@@ -30,11 +27,8 @@ _LONGEST_SEARCH = 1 << 28
 _SEARCH_STEP = 1 << 20
 _AS_RECORDS = "or give --record-size if it really holds fixed-width records"
 
-# Each takes in enough of the header that random keys don't match it. gzip's is too short, and is tried out.
+# Archives that streams.py can't read. Each takes in enough of the header that random keys don't match it.
 _SIGNATURES = {
-    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
-    "xz": rb"\xfd7zXZ\x00\x00",
-    "zstd": rb"\x28\xb5\x2f\xfd[\x00\x04\x20\x24\x40\x44\x60\x64\x80\x84\xa0\xa4\xc0\xc4\xe0\xe4]",
     "lz4": rb"\x04\x22\x4d\x18[\x40-\x7f][\x40\x50\x60\x70]",
     "zip": rb"PK\x03\x04[\x00-\x3f][\x00-\x13]..[\x00-\x63]\x00",
     "7-Zip": rb"7z\xbc\xaf\x27\x1c\x00",
@@ -74,15 +68,19 @@ class Format(NamedTuple):
     layout: Layout
     #: For text, the byte that must end each record and occur nowhere else in it.
     line_ending: int | None = None
+    #: For a .npy file, the type of its values and the shape of a row.
+    array: tuple[np.dtype[Any], tuple[int, ...]] | None = None
+    #: The user's --key and --reverse. `layout` has them built in, except for `text`.
+    keys: tuple[str, ...] = ()
+    reverse: bool = False
+    #: For placed lines of any length, whose records are single bytes: how to read them, as JSON.
+    text: dict[str, Any] | None = None
+    #: Other switches that a placement was made with, such as "unique".
+    switches: tuple[str, ...] = ()
 
-
-def describe_key(path: str, layout: Layout) -> str:
-    first, last = layout.key_offset, layout.key_offset + layout.key_size - 1
-    key = f"byte {first:,}" if first == last else f"bytes {first:,} to {last:,}"
-    return (
-        f"The key is {key} of each {layout.record_size:,}-byte record of {path}, counted from 0 "
-        f"(--key-offset {first} --key-size {layout.key_size})."
-    )
+    def remembered(self) -> dict[str, Any]:
+        """The user's options that a placement keeps, by name."""
+        return {"keys": self.keys, "reverse": self.reverse, **dict.fromkeys(self.switches, True)}
 
 
 def _line_at(file: InputFile, offset: int, width: int) -> bytes:
@@ -119,16 +117,7 @@ def ragged_lines(file: InputFile, line: int, width: int) -> FastcdcError:
 
 
 def _compression(file: InputFile, head: bytes) -> str | None:
-    if head.startswith(b"\x1f\x8b\x08"):
-        inflater = zlib.decompressobj(wbits=31)
-        try:
-            # Random bytes may pass for the start of a stream, but not for a whole one or a long stretch.
-            inflated = inflater.decompress(head, 1 << 24)
-            if inflater.eof or (inflated and len(head) == _HEAD) or file.path.lower().endswith(_SUFFIXES):
-                return "gzip"
-        except zlib.error:
-            pass
-    if file.path.lower().endswith(_UNSIGNED_SUFFIXES) and not _is_text(head):
+    if file.size and file.path.lower().endswith(_UNSIGNED_SUFFIXES) and not _is_text(head):
         return file.path.rpartition(".")[2]
     return next((name for name, pattern in _SIGNATURES.items() if re.match(pattern, head, re.DOTALL)), None)
 
@@ -223,16 +212,22 @@ def is_ragged_text(file: InputFile) -> bool:
     return lines is not None and lines.ragged is not None
 
 
+def refuse_packed(file: InputFile, head: bytes | None = None) -> None:
+    """Refuse an archive that can't be read, and a file in which records lie among other things."""
+    head = file.read(0, _HEAD) if head is None else head
+    if kind := _compression(file, head) or compression_of(head):
+        raise FastcdcError(f"{file.path} is compressed ({kind}); decompress it first")
+    for container, pattern in _CONTAINERS.items():
+        if re.match(pattern, head, re.DOTALL):
+            raise FastcdcError(f"{file.path} is {container}; extract its records first, {_AS_RECORDS}")
+
+
 def _examine(file: InputFile, record_size: int | None) -> Lines | None:
     head = file.read(0, _HEAD)
     whole = file.size % (record_size or _DEFAULT.record_size) == 0
     # A size given by the user settles it, unless the file's length or name says otherwise.
     if not (record_size and whole) or file.path.lower().endswith(_SUFFIXES):
-        if kind := _compression(file, head):
-            raise FastcdcError(f"{file.path} is compressed ({kind}); decompress it first")
-        for container, pattern in _CONTAINERS.items():
-            if re.match(pattern, head, re.DOTALL):
-                raise FastcdcError(f"{file.path} is {container}; extract its records first, {_AS_RECORDS}")
+        refuse_packed(file, head)
         if change := _reencoding(head, whole):
             raise FastcdcError(f"{file.path} {change}; save it as ASCII or as UTF-8 without a BOM")
     return _lines(file, head)

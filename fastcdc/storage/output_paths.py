@@ -197,6 +197,14 @@ def real_target(path: str) -> str:
     return os.path.realpath(path)
 
 
+def directory_beside(path: PathLike) -> str:
+    """The directory that will hold `path`, or the nearest above it that exists. For scratch files."""
+    directory = os.path.dirname(os.path.realpath(path))
+    while not os.path.isdir(directory):
+        directory = os.path.dirname(directory)
+    return directory
+
+
 def hidden_beside(target: str, suffix: str) -> str:
     parent, name = os.path.split(target)
     # Cut, so that the longest name a file system allows still leaves room.

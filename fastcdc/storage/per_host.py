@@ -1,123 +1,112 @@
-"""Opening data of which each host's directory holds only some: a placement, or an output left in parts."""
+"""Inputs of which a rank may see only some files: each host's own share, or an output left in parts."""
 
 import os
-from collections.abc import Callable
-from typing import TypeVar
+from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
-from fastcdc._errors import FastcdcError, UsageError
+from fastcdc._errors import FastcdcError
 from fastcdc._types import Ints
+from fastcdc.coding.rearranged import Assigned
 from fastcdc.net.network import Network
-from fastcdc.storage.detection import Flags, Format, make_layout
-from fastcdc.storage.listing import InputFile, name_order
-from fastcdc.storage.manifest import PART_LIST, PLACEMENT, PartList, Placement
-from fastcdc.storage.reader import Dataset, Segments
-
-Manifest = TypeVar("Manifest", Placement, PartList)
+from fastcdc.storage.listing import InputFile, list_parts, name_order
+from fastcdc.storage.manifest import PART_LIST, PLACEMENT, PartList
+from fastcdc.storage.views import group_by_view, on_host
 
 
-def _where(net: Network) -> str:
-    return f" on rank {net.rank}'s host" if net.size > 1 else ""
+class Parts(NamedTuple):
+    """The files of an input, numbered in their order over all hosts."""
+
+    #: For each, the ranks that can read it, ascending.
+    readers: list[tuple[int, ...]]
+    #: Those that this rank can read.
+    own: dict[int, InputFile]
 
 
-def _manifests(net: Network, path: str, kind: type[Manifest], name: str) -> tuple[Manifest, Manifest | None]:
-    """Collective. Rank 0's manifest, and this rank's if it has the directory."""
-    own = None
-    file = os.path.join(path, name)
-    if os.path.exists(path):
-        with open(_checked(net, file, None).path, "rb") as stream:
-            own = kind.decode(stream.read(), file + _where(net))
-    first = net.broadcast(own)
-    if own and own.id != first.id:
-        raise FastcdcError(f"{path}{_where(net)} was made by another run than rank 0's; make the data again")
-    return first, own
-
-
-def _checked(net: Network, path: str, size: int | None) -> InputFile:
-    if not os.path.exists(path):
-        raise FastcdcError(f"{path} is missing{_where(net)}; make the data again")
-    file = InputFile.at(path)
-    if size is not None and file.size != size:
+def local_parts(net: Network, path: str) -> Parts:
+    """Collective. What each host has at `path`, in the order of the hosts' lowest ranks."""
+    if manifest := next((name for name in (PLACEMENT, PART_LIST) if os.path.exists(os.path.join(path, name))), None):
         raise FastcdcError(
-            f"{path}{_where(net)} is {'truncated' if file.size < size else 'too long'}: "
-            f"it has {file.size:,} bytes instead of {size:,}. Make the data again"
+            f"{path}{on_host(net)} has a {manifest}, so it belongs to other data than rank 0's share; move it away"
         )
-    return file
+    if not net.allreduce(exists := os.path.lexists(path), max):
+        raise FastcdcError(f"{path} doesn't exist on any host; check the path")
+    is_empty = not exists or (os.path.isdir(path) and all(name[0] in "_." for name in os.listdir(path)))
+    files = [] if is_empty else list_parts(path)
+    groups = group_by_view(net, files)
+    counts = net.allgather(len(files))
+    readers = [tuple(ranks) for ranks in groups for _ in range(counts[ranks[0]])]
+    numbers = [number for number, ranks in enumerate(readers) if net.rank in ranks]
+    return Parts(readers, dict(zip(numbers, files, strict=True)))
 
 
-def _deal(net: Network, held: Ints, total: int, describe: Callable[[int], str]) -> Ints:
-    """Collective. Give each of `total` items to one of the ranks that hold it; returns this rank's."""
-    holdings = net.gather(held)
-    shares = []
-    if net.rank == 0:
-        items = np.concatenate(holdings)
-        copies = np.bincount(items, minlength=total)
-        if not copies.all():
-            raise FastcdcError(
-                f"no rank sees {describe(int(copies.argmin()))}. The data is spread over several hosts' "
-                "directories: run under mpiexec on all of them"
-            )
-        ranks = np.repeat(np.arange(net.size), [len(holding) for holding in holdings])
-        dealt = ranks[np.argsort(items, kind="stable")][np.cumsum(copies) - copies + np.arange(total) % copies]
-        shares = [np.flatnonzero(dealt == rank) for rank in range(net.size)]
-    return net.scatter(shares)
+def rank_0s_parts(net: Network, path: str) -> Parts:
+    """Collective. What rank 0 has at `path`. Other ranks read it too if they see the very same files."""
+    try:
+        files = list_parts(path)
+    except (FastcdcError, OSError):
+        if net.rank == 0:
+            raise
+        files = []
+    groups, count = group_by_view(net, files), net.broadcast(len(files))
+    ranks = tuple(groups[0]) if count else ()
+    return Parts([ranks] * count, dict(enumerate(files)) if net.rank in ranks else {})
 
 
-def open_placement(net: Network, path: str, flags: Flags, any_ranks: bool) -> Dataset:
-    """Collective."""
-    first, own = _manifests(net, path, Placement, PLACEMENT)
-    scheme, records, placed = first.scheme, first.records, first.format.layout
-    if own and (own.scheme, own.records, own.format) != (scheme, records, first.format):
-        raise FastcdcError(f"{os.path.join(path, PLACEMENT)}{_where(net)} contradicts rank 0's; make the data again")
-    if scheme.ranks != net.size and not any_ranks:
+def spread_parts(net: Network, path: str) -> Parts | None:
+    """Collective. The parts that `_parts.json` lists, wherever they are. None if all ranks see all."""
+    own, manifest = None, os.path.join(path, PART_LIST)
+    if os.path.exists(manifest):
+        with open(manifest, "rb") as stream:
+            own = PartList.decode(stream.read(), manifest + on_host(net))
+    first = net.allreduce(own, lambda earlier, later: earlier or later)
+    assert first is not None
+    if own and own != first:
         raise FastcdcError(
-            f"{path} was placed for {scheme.ranks} ranks, but this job has {net.size}; "
-            f"run with 'mpiexec -n {scheme.ranks}', or place the data again"
+            f"{path}{on_host(net)} was made by another run than on the ranks before; make the data again"
         )
-    record_size, key_size, key_offset = flags
-    if record_size not in (None, placed.record_size):
-        raise UsageError(f"{path} was placed as records of {placed.record_size} bytes; drop --record-size")
-    layout = make_layout(
-        placed.record_size,
-        placed.key_size if key_size is None else key_size,
-        placed.key_offset if key_offset is None else key_offset,
-    )
-
-    bounds = scheme.file_starts(np.arange(scheme.file_count + 1), records)
-    counts = np.diff(bounds)
-    piece_of, skips = np.full(len(counts), -1), np.zeros_like(counts)
-    pieces: list[InputFile] = []
-    for name, files in own.pieces.items() if own else ():
-        piece_of[files] = len(pieces)
-        skips[files] = np.cumsum(counts[files]) - counts[files]
-        pieces.append(_checked(net, os.path.join(path, name), int(counts[files].sum()) * layout.record_size))
-    held = np.flatnonzero(piece_of >= 0)
-    if any_ranks:
-        share = _deal(net, held, len(counts), lambda file: f"file {file} of the placement {path}")
-    elif (piece_of[scheme.files_of(net.rank)] < 0).any():
-        raise FastcdcError(
-            f"{path}{_where(net)} {'holds the files of other ranks' if own else 'is missing'}; "
-            "give mpiexec the same hosts, in the same order, as when the data was placed"
-        )
-    else:
-        share = scheme.lead_files(net.rank)
-    segments = Segments.ordered(bounds[held], counts[held], piece_of[held], skips[held])
-    form = Format(layout, first.format.line_ending)
-    return Dataset(path, form, records, pieces, segments, (bounds[share], counts[share]), scheme)
-
-
-def spread_parts(net: Network, path: str) -> tuple[list[int], dict[int, InputFile]] | None:
-    """Collective. The sizes of all parts and, by number, those for this rank to read. None if all ranks see all."""
-    first, own = _manifests(net, path, PartList, PART_LIST)
     names = sorted(first.sizes, key=name_order)
-    paths = [os.path.join(path, name) for name in names]
-    held = {
-        number: _checked(net, part, first.sizes[name])
-        for number, (name, part) in enumerate(zip(names, paths, strict=True))
-        if own and os.path.exists(part)
-    }
-    if all(net.allgather(len(held) == len(names))):
-        return None
-    share = _deal(net, np.array(list(held), np.int64), len(names), paths.__getitem__)
-    return [first.sizes[name] for name in names], {number: held[number] for number in share.tolist()}
+    held = {}
+    for number, name in enumerate(names):
+        if os.path.exists(part := os.path.join(path, name)) and own:
+            held[number] = file = InputFile.at(part)
+            if file.size != first.sizes[name]:
+                raise FastcdcError(f"{part}{on_host(net)} {wrong_size(file.size, first.sizes[name])}. Make it again")
+    readers: list[list[int]] = [[] for _ in names]
+    for rank, numbers in enumerate(net.allgather(list(held))):
+        for number in numbers:
+            readers[number].append(rank)
+    if [] in readers:
+        raise FastcdcError(
+            f"no rank sees {os.path.join(path, names[readers.index([])])}. The data is spread over several hosts' "
+            "directories: run under mpiexec on all of them"
+        )
+    return Parts(list(map(tuple, readers)), held) if any(len(ranks) < net.size for ranks in readers) else None
+
+
+def wrong_size(size: int, expected: int) -> str:
+    return f"is {'truncated' if size < expected else 'too long'}: it has {size:,} bytes instead of {expected:,}"
+
+
+def divide(ranks: int, readers: list[tuple[int, ...]], counts: Ints) -> tuple[Assigned, Ints]:
+    """Share out parts of `counts` records evenly among the ranks that can read them. Returns the files' bounds too."""
+    totals: dict[tuple[int, ...], int] = defaultdict(int)
+    for group, count in zip(readers, counts.tolist(), strict=True):
+        totals[group] += count
+    given = dict.fromkeys(totals, 0)
+    owners: list[int] = []
+    sizes: list[int] = []
+    for group, left in zip(readers, counts.tolist(), strict=True):
+        while left:
+            turn = given[group] * len(group) // totals[group]
+            size = min(left, -(-(turn + 1) * totals[group] // len(group)) - given[group])
+            if owners[-1:] == [group[turn]]:
+                sizes[-1] += size
+            else:
+                owners.append(group[turn])
+                sizes.append(size)
+            given[group] += size
+            left -= size
+    sizes = sizes or [0]
+    return Assigned(ranks, 1, tuple(owners or [0]), tuple(sizes)), np.cumsum([0, *sizes])

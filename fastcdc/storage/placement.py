@@ -1,24 +1,22 @@
-"""Making a placement: which rank writes which of a scheme's files, and how the records get there."""
+"""Making a placement: which rank writes which of a scheme's files, and the manifests that record it."""
 
-from collections import deque
+import bisect
+import dataclasses
 from collections.abc import Iterable
 
 import numpy as np
 
 from fastcdc._console import Console
+from fastcdc._errors import FastcdcError
 from fastcdc._types import Bytes, Ints, PathLike
 from fastcdc._units import format_size
-from fastcdc.coding.schemes import NONE, Scheme, scattered
+from fastcdc.coding.interface import NONE, Scheme, scattered
 from fastcdc.kernels.fingerprints import Tally
-from fastcdc.net.network import Network, Request, Tag
+from fastcdc.net.network import Network
 from fastcdc.storage.detection import Format
 from fastcdc.storage.manifest import PLACEMENT, Placement
 from fastcdc.storage.output import prepare_output
-from fastcdc.storage.reader import Dataset
-
-# Records travel in rounds of this many bytes; a rank runs at most a few rounds ahead of those it sends to.
-ROUND_BYTES = 2 << 20
-_ROUNDS_AHEAD = 4
+from fastcdc.storage.relay import Read, relay
 
 
 def piece_name(rank: int) -> str:
@@ -52,8 +50,9 @@ class PlacementWriter:
         overwrite: bool,
         sync: bool,
         inputs: Iterable[PathLike] = (),
+        bounds: Ints | None = None,
     ) -> None:
-        """Collective."""
+        """Collective. `bounds` has each file's first record and the end of the last, if the files aren't equal."""
         self._net = net
         self._scheme = scheme
         self._record_size = form.layout.record_size
@@ -61,7 +60,9 @@ class PlacementWriter:
         self.output = prepare_output(
             net, path, size=records * self._record_size, overwrite=overwrite, sync=sync, inputs=inputs
         )
-        self._bounds = scheme.file_starts(np.arange(scheme.file_count + 1), records)
+        stored_bounds = None if bounds is None else tuple(bounds.tolist())
+        self._manifest = Placement(self.output.job_id, scheme, records, form, {}, None, stored_bounds)
+        self._bounds = self._manifest.file_bounds()
         #: Whoever fills this rank's piece adds every record to it.
         self.tally = Tally(self._bounds, self._record_size)
         self._writers = choose_writers(scheme, self.output.keepers)
@@ -70,10 +71,9 @@ class PlacementWriter:
         neighbours = [rank for rank, keeper in enumerate(self.output.keepers) if keeper == net.rank]
         pieces = {piece_name(rank): self._files_of(rank).tolist() for rank in neighbours}
         self.output.require_space(sum(int(counts[files].sum()) for files in pieces.values()) * self._record_size)
-        if self.output.is_keeper:
-            self.output.add_file(PLACEMENT, Placement(self.output.job_id, scheme, records, form, pieces).encode())
+        self._manifest.pieces.update(pieces)
 
-        files = self._files_of(net.rank)
+        self._files = files = self._files_of(net.rank)
         #: The first record and the count of each file in this rank's piece.
         self.runs: list[tuple[int, int]] = list(zip(self._bounds[files].tolist(), counts[files].tolist(), strict=True))
 
@@ -81,68 +81,47 @@ class PlacementWriter:
         stored = (self._writers < self._net.size).sum(axis=1) @ np.diff(self._bounds) * float(self._record_size)
         directories = len(set(self.output.keepers))
         where = "one directory" if directories == 1 else f"{directories} directories"
-        return (
-            f"for {self._net.size} rank{'s' * (self._net.size > 1)}, {self._scheme}: {format_size(stored)} in {where}"
-        )
-
-    def commit(self) -> None:
-        """Collective."""
-        self.output.commit()
+        return f"for {self._scheme}: {format_size(stored)} in {where}"
 
     def _files_of(self, rank: int) -> Ints:
         return np.flatnonzero((self._writers == rank).any(axis=1))
 
-    def relay(self, source: Dataset | None, console: Console) -> None:
-        """Collective. Fill the pieces from rank 0's `source`.
+    def fill(self, console: Console, read: Read, held: tuple[Ints, Ints], *, read_once: bool = True) -> None:
+        """Collective. Fill the pieces. This rank can `read` the ranges `held`, given by their starts and counts.
 
-        Each file passes from writer to writer in order of rank, so rank 0's link carries the data only once.
+        With `read_once`, one rank reads a record for all who store it, which spares a shared file system.
         """
-        net, width, records = self._net, self._record_size, int(self._bounds[-1])
-        piece = self.output.open_part(piece_name(net.rank), 0, sum(count for _, count in self.runs) * width)
-        writes = (self._writers == net.rank).any(axis=1)
-        senders = np.where(self._writers < net.rank, self._writers, 0).max(axis=1)
-        receivers = np.where(self._writers > net.rank, self._writers, net.size).min(axis=1)
-        step = max(ROUND_BYTES // width, 1)
-        sending: deque[list[Request]] = deque()
-        for start in range(0, records, step):
-            end = min(start + step, records)
-            files = np.arange(np.searchsorted(self._bounds, start, "right") - 1, np.searchsorted(self._bounds, end))
-            files = files if source else files[writes[files]]
-            sizes = (np.minimum(self._bounds[files + 1], end) - np.maximum(self._bounds[files], start)) * width
-            if source:
-                block = np.empty((end - start) * width, np.uint8)
-                source.read(np.array([start]), np.array([end - start]), block)
-                held = _cut(block, files, sizes)
-            else:
-                held = self._receive(files, sizes, senders[files])
-            sending.append(
-                [
-                    net.send(peer, Tag.PACKETS, _join(held, files[receivers[files] == peer]), synchronous=True)
-                    for peer in sorted(set(receivers[files].tolist()) - {net.size})
-                ]
-            )
-            if writes[files].any():
-                piece.write(piece.written, _join(held, files[writes[files]]))
-            if len(sending) > _ROUNDS_AHEAD:
-                net.wait(sending.popleft())
-            net.progress()
-            console.progress("placing", end, records)
-        net.wait(request for requests in sending for request in requests)
+        width, counts = self._record_size, np.diff(self._bounds)[self._files]
+        piece = self.output.open_part(piece_name(self._net.rank), 0, int(counts.sum()) * width)
+        # For each file of the piece, its first record in the data and in the piece.
+        firsts, skips = self._bounds[self._files].tolist(), (counts.cumsum() - counts).tolist()
 
-    def _receive(self, files: Ints, sizes: Ints, senders: Ints) -> dict[int, Bytes]:
-        held: dict[int, Bytes] = {}
-        requests = []
-        for peer in set(senders.tolist()):
-            message = np.empty(sizes[senders == peer].sum(), np.uint8)
-            requests.append(self._net.receive(peer, Tag.PACKETS, message))
-            held |= _cut(message, files[senders == peer], sizes[senders == peer])
-        self._net.wait(requests)
-        return held
+        def store(start: int, records: Bytes) -> None:
+            file = bisect.bisect_right(firsts, start) - 1
+            self.tally.add(start, records)
+            piece.write((skips[file] + start - firsts[file]) * width, records)
 
+        tables = {"bounds": self._bounds, "writers": self._writers}
+        relay(self._net, console, read, held, store, **tables, width=width, read_once=read_once)
 
-def _cut(data: Bytes, files: Ints, sizes: Ints) -> dict[int, Bytes]:
-    return dict(zip(files.tolist(), np.split(data, np.cumsum(sizes)[:-1]), strict=True))
+    def commit(self, source_checksums: Iterable[int] | None = None) -> None:
+        """Collective. Make sure that all copies of a file are the same, record their checksums, and commit.
 
-
-def _join(held: dict[int, Bytes], files: Ints) -> Bytes:
-    return held[files[0]] if len(files) == 1 else np.concatenate([held[file] for file in files.tolist()])
+        `source_checksums` are those of the placement that was read, if one was.
+        """
+        everyones, agreed = self._net.gather((self._files, self.tally.checksums[self._files])), None
+        if everyones:
+            agreed = np.zeros(self._scheme.file_count, np.uint64)
+            for files, checksums in everyones:
+                agreed[files] = checksums
+            is_same = all((agreed[files] == checksums).all() for files, checksums in everyones)
+            # However the data is cut into files, their checksums have the same sum.
+            if not is_same or (source_checksums is not None and sum(source_checksums) % 2**64 != int(agreed.sum())):
+                raise FastcdcError(
+                    f"the data changed on its way into {self.output.path}: an input was written to, or a host has a "
+                    "faulty disk or memory. Run again"
+                )
+        manifest = dataclasses.replace(self._manifest, checksums=tuple(self._net.broadcast(agreed).tolist()))
+        if self.output.is_keeper:
+            self.output.add_file(PLACEMENT, manifest.encode())
+        self.output.commit()

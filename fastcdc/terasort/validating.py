@@ -42,11 +42,14 @@ class Validation:
     input_checksum: int | None = None
     #: Whether no key may repeat. The input's figures are then those of the first record of each key.
     unique: bool = False
+    #: If the data is a placement, a sentence for each piece that is missing or damaged.
+    bad_copies: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
-        """In order and, if `input` was given, with its count and checksum."""
-        return not self.unordered_records and not self._differs and not (self.unique and self.duplicate_keys)
+        """In order and, if `input` was given, with its count and checksum; and with no bad copy."""
+        has_repeats = self.unique and self.duplicate_keys
+        return not (self.unordered_records or self._differs or has_repeats or self.bad_copies)
 
     @property
     def _differs(self) -> bool:
@@ -73,6 +76,7 @@ class Validation:
                 f"ERROR - the {source} has {self.input_records} records with checksum {self.input_checksum:x}: "
                 "records were lost, added or altered"
             )
+        lines += [f"ERROR - {fault}" for fault in self.bad_copies]
         if self.ok:
             lines.append("SUCCESS - all records are in order")
         return "\n".join(lines)
@@ -157,6 +161,7 @@ def validate_dataset(
         before[0],
         before[1],
         unique,
+        opened.source.bad_copies,
     )
 
 

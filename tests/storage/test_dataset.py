@@ -166,18 +166,17 @@ def padded(data):
 LINES = text(100, b"\r\n")
 REFUSED = {
     "truncated": (BINARY[:-1], "99,999 bytes, which isn't a whole number of 100-byte records"),
-    "gzip": (padded(gzip.compress(BINARY)), r"compressed \(gzip\)"),
-    "small gzip": (padded(gzip.compress(b"")), r"compressed \(gzip\)"),
-    "bzip2": (padded(bz2.compress(BINARY)), r"compressed \(bzip2\)"),
-    "xz": (padded(lzma.compress(BINARY[:1000], preset=0)), r"compressed \(xz\)"),
+    "gzip and zeros": (padded(gzip.compress(BINARY)), r"is damaged \(gzip"),
+    "small gzip and zeros": (padded(gzip.compress(b"")), r"is damaged \(gzip"),
+    "bzip2 and zeros": (padded(bz2.compress(BINARY)), r"is damaged \(bzip2"),
+    "gzip in gzip": (gzip.compress(padded(gzip.compress(BINARY))), r"compressed \(gzip\)"),
     "zip": (padded(zipped(BINARY)), r"compressed \(zip\)"),
-    "zstd": (bytes.fromhex("28b52ffd205bd90200") + BINARY[:91], r"compressed \(zstd\)"),
     "lz4": (padded(bytes.fromhex("04224d186440a7")), r"compressed \(lz4\)"),
     "part.snappy": (BINARY, r"compressed \(snappy\)"),
     "Parquet": (padded(b"PAR1\x15\x04\x15" + BINARY[:500] + b"PAR1"), "is a Parquet file"),
     "SequenceFile": (padded(b"SEQ\x06\x19org.apache.hadoop.io.Text"), "is a Hadoop SequenceFile"),
     "Avro": (padded(b"Obj\x01\x04\x14avro.codec\x08null\x16avro.schema"), "is an Avro file"),
-    "npy": (padded(saved(np.zeros((9, 100), np.uint8))), "is a NumPy .npy file"),
+    "npy and zeros": (padded(saved(np.zeros((9, 100), np.uint8))), "holds more than one array"),
     "tar": (padded(tarfile.TarInfo("part-0").tobuf()), "is a tar archive"),
     "BOM": (codecs.BOM_UTF8 + LINES, "byte order mark"),
     "BOM and whole": (codecs.BOM_UTF8 + text(97, lines=1), "byte order mark"),
@@ -224,9 +223,24 @@ def test_refused_directories(tmp_path, files, cause):
         load(write(tmp_path, files))
 
 
-def test_compressed_names_are_refused_even_with_a_record_size(tmp_path):
-    with pytest.raises(fastcdc.FastcdcError, match="compressed"):
-        load(write(tmp_path, {"a.gz": gzip.compress(BINARY)}), record_size=1, key_size=1)
+@pytest.mark.parametrize(
+    ("data", "expected"),
+    [
+        (gzip.compress(BINARY), BINARY),
+        (gzip.compress(b""), b""),
+        (bz2.compress(BINARY), BINARY),
+        (padded(lzma.compress(BINARY[:1000], preset=0)), BINARY[:1000]),
+        (bytes.fromhex("28b52ffd2064210300") + BINARY[:100], BINARY[:100]),
+        (saved(np.frombuffer(BINARY, np.uint8).reshape(-1, 100)), BINARY),
+    ],
+    ids=["gzip", "small gzip", "bzip2", "xz", "zstd", "npy"],
+)
+def test_archives_and_arrays_give_their_records(tmp_path, data, expected):
+    assert load(write(tmp_path, {"a": data, "b": data})) == (100, expected * 2)
+
+
+def test_compressed_names_are_unpacked_even_with_a_record_size(tmp_path):
+    assert load(write(tmp_path, {"a.gz": gzip.compress(BINARY)}), record_size=1, key_size=1) == (1, BINARY)
 
 
 def test_pipes_and_broken_links_are_refused(tmp_path):

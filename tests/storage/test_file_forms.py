@@ -145,8 +145,8 @@ def test_the_ranks_of_a_host_share_its_free_memory_by_default(run, monkeypatch, 
 
 REFUSED = {
     "cut short": (BINARY[:-1], "isn't a whole number of 100-byte records"),
-    "gzip": (gzip.compress(BINARY), "is compressed (gzip)"),
-    "bzip2": (bz2.compress(TEXT), "is compressed (bzip2)"),
+    "gzip": (gzip.compress(BINARY)[:-20], "is cut short: its gzip data"),
+    "bzip2": (bz2.compress(TEXT)[:-20], "is cut short: its bzip2 data"),
     "ragged": (TEXT[:150] + TEXT[151:] + b"\n", "lines differ in length: line 2 "),
     "ragged far down": (TEXT * 90 + TEXT[1:100] + b" " + TEXT[100:], "lines differ in length: line 9,001 "),
     "BOM": (codecs.BOM_UTF8 + TEXT, "byte order mark"),
@@ -238,10 +238,12 @@ def test_placed_data_on_hosts_that_cannot_see_each_other(run):
     assert b"".join(read_output(f"{host}/out") for host in range(6)) == in_order(data, 48, key_size=20, key_offset=5)
     assert "SUCCESS" in run("validate", "out", "--input", "placed", **hosts).succeeds().stdout
 
-    run("sort", "placed", "again", hosts=Path.cwd()).fails("placed for 6 ranks, but this job has 3")
-    os.truncate("4/placed/piece-00004", 48)
-    run("sort", "placed", "again", **hosts).fails("piece-00004 on rank 4's host is truncated")
+    run("sort", "placed", "again", hosts=Path.cwd(), ranks=1).fails("no rank has a good copy of files ")
     assert not list(Path().glob("*/*again*"))
+    os.truncate("4/placed/piece-00004", 48)
+    assert "is truncated" in run("sort", "placed", "again", **hosts).succeeds().stderr
+    again, first = (b"".join(read_output(f"{host}/{name}") for host in range(6)) for name in ("again", "out"))
+    assert again == first
 
 
 @pytest.mark.mpi

@@ -1,15 +1,19 @@
 """Seeded property tests: manifests survive a round trip, and damage gives a message, never a crash."""
 
+import contextlib
+import dataclasses
 import json
 import random
 
+import numpy as np
 import pytest
 
 from fastcdc import FastcdcError
 from fastcdc.coding.schemes import SCHEMES
 from fastcdc.kernels.layout import Layout
 from fastcdc.storage.detection import Format
-from fastcdc.storage.manifest import PartList, Placement
+from fastcdc.storage.formats import RecordFlags, with_key_flags
+from fastcdc.storage.manifest import DamagedManifest, PartList, Placement
 
 ODD_VALUES = [None, True, -1, 0, 1.5, 2**16, 2**63, 10**400, "", "subsets", [], [[]], {}, {"piece-0": 1}, float("nan")]
 
@@ -21,6 +25,35 @@ def random_placement(rng):
     form = Format(Layout(rng.randrange(20, 200), rng.randrange(1, 10), rng.randrange(10)), rng.choice([None, 10]))
     pieces = {"piece-00000": files[::2], "piece-00003": files[1::2]}
     return Placement(rng.randbytes(8).hex(), scheme, rng.getrandbits(40), form, pieces)
+
+
+def random_checked_placement(rng):
+    placed, record_size = random_placement(rng), rng.randrange(20, 200)
+    files = placed.scheme.file_count
+    form = rng.choice(
+        [
+            placed.format._replace(switches=("unique",)),
+            Format(Layout(record_size), keys=("8:int64:desc", "0:bytes3"), reverse=True),
+            Format(Layout(12), array=(np.dtype([("é", "<f8"), ("b", ">i4")]), ()), keys=("b",)),
+            Format(Layout(1, 1), keys=("name",), text={"separator": 44, "top": "ff"}, switches=("csv",)),
+        ]
+    )
+    bounds = (0, *sorted(rng.choices(range(placed.records), k=files - 1)), placed.records)
+    checksums = tuple(rng.getrandbits(64) for _ in range(files))
+    form = with_key_flags(form, RecordFlags(), "name")
+    return dataclasses.replace(placed, format=form, checksums=checksums, bounds=rng.choice([None, bounds]))
+
+
+def test_version_2_survives_a_round_trip_and_notices_any_flipped_bit():
+    rng = random.Random(0)
+    for _ in range(100):
+        manifest = random_checked_placement(rng)
+        data = bytearray(manifest.encode())
+        assert Placement.decode(json.dumps(json.loads(data), indent=4, sort_keys=True).encode(), "name") == manifest
+        data[rng.randrange(len(data))] ^= 1 << rng.randrange(8)
+        # Some flips change only the spelling, as of a hex digit in an escape.
+        with contextlib.suppress(DamagedManifest):
+            assert Placement.decode(bytes(data), "name") == manifest
 
 
 def random_part_list(rng):
@@ -63,7 +96,8 @@ def test_round_trip_and_damage(make):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "has format version 2"),
+        ({"version": 3}, "has format version 3"),
+        ({"version": 2}, "don't match its CRC"),
         ({"format": "fastcdc-parts"}, "its format isn't"),
         ({"pieces": {"../piece-00000": []}}, "wrong name"),
         ({"pieces": {"piece-00000": [0], "piece-00001": [0]}}, "a file twice"),

@@ -1,31 +1,27 @@
 """Placed and spread data. A host is a directory here: no rank is ever told another host's path."""
 
-import json
 import os
 import random
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import on_threads, read_output
+from helpers import read_output
+from spoiling import manifest_of, on_hosts
 
 import fastcdc
 from fastcdc._console import Console
 from fastcdc.coding.schemes import SCHEMES
 from fastcdc.net.job import job
-from fastcdc.storage import placement
+from fastcdc.storage import relay
 from fastcdc.storage.dataset import open_dataset
 
 
 @pytest.fixture(autouse=True)
 def in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def on_hosts(hosts, work, **options):
-    """Call `work(directory, comm)` with a rank on each of `hosts`."""
-    return on_threads(len(hosts), lambda comm: work(Path(f"host{hosts[comm.rank]}"), comm), **options)
 
 
 def place(hosts, data, **options):
@@ -63,7 +59,8 @@ def files_in(data, size, scheme, files):
     ],
 )
 def test_each_host_gets_its_ranks_files_once(monkeypatch, name, replication, hosts, records):
-    monkeypatch.setattr(placement, "ROUND_BYTES", 700)
+    monkeypatch.setattr(relay, "BLOCK_BYTES", 500)
+    monkeypatch.setattr(relay, "STEP_BYTES", 700)
     data, scheme = random.Random(0).randbytes(12 * records), SCHEMES[name](len(hosts), replication)
     place(hosts, data, scheme=name, replication=replication, record_size=12, key_size=4, key_offset=1, sync=False)
     for rank, (dataset, held) in enumerate(on_hosts(hosts, read_own_files)):
@@ -78,26 +75,30 @@ def test_each_host_gets_its_ranks_files_once(monkeypatch, name, replication, hos
 
 
 def test_rank_0_sends_the_data_only_once():
-    Path("in").write_bytes(random.Random(0).randbytes(1_000_000))
+    os.mkdir("host0")
+    Path("host0/in").write_bytes(random.Random(0).randbytes(1_000_000))
 
     def work(host, comm):
-        fastcdc.place_dataset("in", host / "placed", replication=4, comm=comm)
+        fastcdc.place_dataset(host / "in", host / "placed", replication=4, comm=comm)
         return comm.bytes_sent
 
     assert 1_000_000 <= on_hosts(range(8), work)[0] < 1_020_000
 
 
-def test_teragen_makes_the_same_placement_with_no_traffic():
-    options = {"scheme": "subsets", "replication": 8, "sync": False}
-    hosts = [rank // 2 for rank in range(16)]
+@pytest.mark.parametrize("ranks", [8, pytest.param(16, marks=pytest.mark.exhaustive)])
+def test_teragen_makes_the_same_placement_with_no_traffic(ranks):
+    options = {"scheme": "subsets", "replication": ranks // 2, "sync": False}
+    hosts = [rank // 2 for rank in range(ranks)]
     fastcdc.generate(30_000, "in", format="gensort", skew=True, start=7)
     place(hosts, read_output("in"), **options)
 
-    def work(host, comm):
-        fastcdc.generate(30_000, host / "made", format="gensort", skew=True, start=7, comm=comm, **options)
+    def work(host, comm, records=30_000, name="made"):
+        fastcdc.generate(records, host / name, format="gensort", skew=True, start=7, comm=comm, **options)
         return comm.bytes_sent
 
-    assert sum(on_hosts(hosts, work)) < 30_000
+    # The files' checksums travel, even if there are no records.
+    assert sum(on_hosts(hosts, work)) < 30_000 + sum(on_hosts(hosts, partial(work, records=0, name="empty")))
+    assert manifest_of("host0/made")["checksums"] == manifest_of("host0/placed")["checksums"]
     for rank, host in enumerate(hosts):
         made, placed = (Path(f"host{host}/{name}/piece-{rank:05}").read_bytes() for name in ("made", "placed"))
         assert made == placed != b""
@@ -119,41 +120,6 @@ def test_a_shared_placement_can_be_validated_and_placed_again_by_other_ranks():
     assert Path("again/piece-00000").read_bytes() == data
 
 
-def edit_manifest(**changes):
-    path = Path("host2/placed/_placement.json")
-    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
-
-
-PIECE = "host2/placed/piece-00002"
-HARMS = {
-    f"{PIECE} is missing on rank 2's host": lambda: os.unlink(PIECE),
-    f"{PIECE} on rank 2's host is truncated: it has 100 bytes instead of 5,000": lambda: os.truncate(PIECE, 100),
-    "_placement.json is missing on rank 2's host": lambda: os.unlink("host2/placed/_placement.json"),
-    "_placement.json on rank 2's host is damaged": lambda: os.truncate("host2/placed/_placement.json", 50),
-    "on rank 2's host was made by another run": lambda: edit_manifest(id="other"),
-    "on rank 2's host contradicts rank 0's": lambda: edit_manifest(records=99),
-    "host2/placed on rank 2's host is missing": lambda: shutil.rmtree("host2"),
-}
-
-
-@pytest.mark.parametrize("message", HARMS)
-def test_damage_is_named(message):
-    place(range(4), random.Random(0).randbytes(10_000), replication=2)
-    HARMS[message]()
-    errors = on_hosts(range(4), read_own_files, errors=True)
-    assert all(message in str(error) for error in errors), errors
-
-
-def test_other_ranks_or_hosts_are_named():
-    place(range(4), random.Random(0).randbytes(10_000), replication=2)
-    with pytest.raises(fastcdc.FastcdcError, match="placed for 4 ranks, but this job has 3"):
-        on_hosts(range(3), read_own_files)
-    with pytest.raises(fastcdc.FastcdcError, match="holds the files of other ranks"):
-        on_hosts([1, 0, 2, 3], read_own_files)
-    with pytest.raises(fastcdc.FastcdcError, match="no rank sees file 1 of the placement"):
-        fastcdc.validate_dataset("host0/placed")
-
-
 def test_a_failed_placement_leaves_nothing():
     with pytest.raises(fastcdc.FastcdcError, match="line 30,001 "):
         place(range(3), b"%099d\n" % 0 * 30_000 + b"%049d\n" % 0 * 2, coded=True)
@@ -170,15 +136,8 @@ def test_parts_spread_over_hosts():
         assert on_hosts(hosts, validate) == [expected] * len(hosts)
     with pytest.raises(fastcdc.FastcdcError, match="no rank sees host0/data/part-m-00001"):
         fastcdc.validate_dataset("host0/data")
-
-    def open_for_sorting(host, comm):
-        with job(comm) as net:
-            open_dataset(net, host / "data", Console())
-
-    with pytest.raises(fastcdc.FastcdcError, match="spread over hosts"):
-        on_hosts([0, 1], open_for_sorting)
     shutil.copytree("host1/data", "host0/data", dirs_exist_ok=True)
     assert fastcdc.validate_dataset("host0/data") == expected
     os.truncate("host1/data/part-m-00002", 100)
-    with pytest.raises(fastcdc.FastcdcError, match="part-m-00002 on rank 1's host is truncated"):
+    with pytest.raises(fastcdc.FastcdcError, match=r"part-m-00002 on rank 1's host .* is truncated"):
         on_hosts([0, 1], validate)
