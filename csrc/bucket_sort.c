@@ -6,6 +6,8 @@
 
 #define SMALL 24          /* items that insertion sorts faster than another level would */
 #define MAX_DIGIT_BITS 16 /* the counters must stay in the L2 cache */
+#define CROWDED 16        /* items with one digit, which evenly spread keys next to never have */
+#define SECOND_DIGIT_BITS 11
 #define PREFETCH_AHEAD 24
 
 typedef struct {
@@ -124,6 +126,21 @@ static int all_tied(const uint64_t *items, size_t count, uint64_t mask) {
     return varying <= mask;
 }
 
+/* Copies the items to `out`, stably ordered by the second digit, which lies `shift` bits from the right.
+   Inlined, its counters would take room on the stack at every level of the recursion. */
+static __attribute__((noinline)) void order_by_second_digit(const uint64_t *restrict items, uint64_t *restrict out,
+                                                            size_t count, int shift) {
+    enum { DIGITS = 1 << SECOND_DIGIT_BITS };
+    uint32_t counters[DIGITS] = {0}, sum = 0;
+    for (size_t i = 0; i < count; i++) counters[(items[i] >> shift) % DIGITS]++;
+    for (size_t digit = 0; digit < DIGITS; digit++) {
+        uint32_t here = counters[digit];
+        counters[digit] = sum;
+        sum += here;
+    }
+    for (size_t i = 0; i < count; i++) out[counters[(items[i] >> shift) % DIGITS]++] = items[i];
+}
+
 /* Sorts items whose indices ascend and whose keys agree before `depth`. `spare` is as long as `items`. */
 static void sort_items(const bucket *self, uint64_t *restrict items, uint64_t *restrict spare, size_t count,
                        size_t depth) {
@@ -139,7 +156,8 @@ static void sort_items(const bucket *self, uint64_t *restrict items, uint64_t *r
     int stretch = __builtin_clzll(range.highest - range.lowest), bits = digit_bits(count), shift = 64 - bits;
     /* If the items have room for all that is left to compare, their own order is the records' order. */
     int is_last_word = depth + (self->tagged ? 0 : 8) >= self->layout.key_size;
-    int is_exact = is_last_word && __builtin_ctzll(range.varying) + stretch >= bit_length(mask);
+    int varying_from = __builtin_ctzll(range.varying) + stretch;
+    int is_exact = is_last_word && varying_from >= bit_length(mask);
     uint64_t tie_mask = is_exact ? 0 : mask;
     const uint64_t *words = self->words;
     uint32_t *restrict counters = self->counters;
@@ -155,7 +173,12 @@ static void sort_items(const bucket *self, uint64_t *restrict items, uint64_t *r
         sum += here;
         fullest |= here;
     }
-    for (size_t i = 0; i < count; i++) spare[counters[items[i] >> shift]++] = items[i];
+    /* Uneven keys, such as floats, crowd a few digits. Ordering by the next bits first spreads most of them out. */
+    int two_digits = fullest >= CROWDED && bits >= SECOND_DIGIT_BITS && varying_from < shift;
+    if (two_digits) order_by_second_digit(items, self->words, count, shift - SECOND_DIGIT_BITS);
+    const uint64_t *from = two_digits ? words : items;
+    for (size_t i = 0; i < count; i++) spare[counters[from[i] >> shift]++] = from[i];
+    if (two_digits) shift -= SECOND_DIGIT_BITS;
 
     /* Crowded digits go down a level; insertion finishes the stretches between them. */
     size_t done = 0;

@@ -89,7 +89,8 @@ void far_begin(far_scatter *self, size_t record_size, int64_t *cursors, size_t b
                size_t room) {
     *self = (far_scatter){record_size, bucket_count, room, cursors, out, NULL};
 #if defined(__x86_64__)
-    if (active_tier != TIER_AVX512 || room < record_size) return;
+    /* Whether a shorter record ends its line is a coin toss, and the missed branches cost more than streaming saves. */
+    if (active_tier != TIER_AVX512 || record_size < LINE || room < record_size) return;
     if (!(self->lines = aligned_alloc(LINE, 2 * LINE * bucket_count))) return;
     uint8_t *foreign = (uint8_t *)self->lines + LINE * bucket_count;
     for (size_t bucket = 0; bucket < bucket_count; bucket++)

@@ -71,7 +71,7 @@ class FixedWidth(RecordFormat[Splitters]):
         first_key, last_key = (key.tobytes() for key in self.keys_of(rows[[0, -1]]))
         return Scan(len(rows), *scan_records(records, self.layout), first_key, last_key)
 
-    def fingerprints(self, records: Bytes) -> tuple[NDArray[np.uint64], NDArray[np.uint32]]:
+    def fingerprints(self, records: Bytes, position: int = 0) -> tuple[NDArray[np.uint64], NDArray[np.uint32]]:
         """A hash of each record's key, and the record's CRC-32."""
         return hash_keys(normalised_keys(records, self.layout)), record_crcs(records, self.layout.record_size)
 

@@ -76,7 +76,7 @@ def test_keys_longer_than_the_kernels_blocks():
 def test_fingerprints_tell_keys_and_records_apart(types):
     table = awkward_table(np.random.default_rng(3), types, 300)[np.arange(500) % 300]
     records, record_format = row_bytes(table), FixedWidth(array_layout(table.dtype, (), []))
-    hashes, crcs = record_format.fingerprints(records.reshape(-1))
+    hashes, crcs = record_format.fingerprints(records.reshape(-1), 0)
     keys = list(map(bytes, record_format.keys_of(records)))
     assert len(set(keys)) == len(set(hashes)) == len(set(zip(keys, hashes, strict=True))) < 500
     assert crcs.tolist() == [zlib.crc32(record) for record in records]
