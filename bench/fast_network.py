@@ -5,7 +5,8 @@
 The hosts are network namespaces on this machine (docs/network.md), so it needs root and iproute2. They share the
 cores that the one process has to itself. The bare exchange is one MPI_Alltoall of the same bytes over the same links,
 between buffers that are already in memory and ranks that are already connected. No time includes starting Python and
-MPI: a sort's is the `total_seconds` of its report.
+MPI: a sort's is the `total_seconds` of its report. CPU time does include it, but misses Open MPI's ranks, which are
+not this process's descendants.
 """
 
 import json

@@ -17,7 +17,7 @@ from fastcdc.coding.schemes import NONE
 
 
 class Membership:
-    """One rank's groups, and its place in each. A row of `members` is a group's ranks, in ascending order."""
+    """One rank's groups, and its place in each. All members list a group's ranks in the same order."""
 
     def __init__(self, members: Ints, rank: int) -> None:
         self.members = members

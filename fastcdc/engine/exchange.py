@@ -58,6 +58,8 @@ class Forecast(NamedTuple):
 
 @dataclass
 class _Slot:
+    """The buffers of one round in flight."""
+
     source: Buffer
     outbox: Buffer
     inbox: Buffer
@@ -77,9 +79,9 @@ def exchange(
 ) -> None:
     """Collective. `members` lists this rank's groups, if it has any, in an order that all ranks share.
 
-    A row has a group's two or more ranks in ascending order, padded on the right with -1. Tables may differ in width
-    from rank to rank. A member whose chunk is empty only sends. Raises ReplicasDiffer if two holders of a chunk give
-    different sizes for it.
+    A row has a group's two or more ranks, in the same order for all of them, padded on the right with -1. Tables may
+    differ in width from rank to rank. A member whose chunk is empty only sends. Raises ReplicasDiffer if two holders
+    of a chunk give different sizes for it.
 
     `produce` and `consume` run on worker threads, for different rounds at once and in any order. If all ranks
     give a `forecast`, they allocate first, so that nobody's page faults leave the links idle. `cuts` are the
@@ -114,6 +116,7 @@ class _Exchange:
             self._sizes = SizeMessages(context.net, self._groups)
             self._by_sender = np.argsort(members, axis=None, kind="stable")
             self._transport = open_transport(context.net, members, options, context.host, context.console)
+        # Messages between two ranks match by their order, so the rounds send their sizes, and their packets, in order.
         self._next_to_tell = self._next_to_send = 0
 
     def run(self, rounds: int, depth: int, forecast: Forecast | None) -> None:
@@ -176,7 +179,7 @@ class _Exchange:
         self._context.net.barrier()
 
     def _lane(self, rounds: range, slot: _Slot) -> _Steps:
-        """Rounds that take turns with one set of buffers."""
+        """A lane runs every `depth`-th round, one after another, in the same buffers."""
         if self._groups.coded:
             # Otherwise the first rounds' encoding would queue behind the producing of later ones.
             yield lambda: self._next_to_send > rounds[0] - self._context.workers.threads

@@ -17,7 +17,7 @@ class UnicastTransport(Transport):
         super().__init__()
         found = links(members, net.rank, net.size)
         self._peers = [peer for peer, _, _ in found]
-        # The cells of all peers in a row, so that a round takes a few array operations and not a few for each peer.
+        # One list of all peers' table cells, by peer, lets a round handle all peers in a few array operations.
         cells = [rows * members.shape[1] + columns for _, rows, columns in found]
         self._cells = np.concatenate([np.empty(0, np.int64), *cells])
         self._rows = self._cells // members.shape[1]

@@ -15,7 +15,7 @@ _STARTS = 100_003
 
 
 class RandomGroups:
-    """Stands in for a scheme: groups of mixed sizes, some of them twice, which may leave ranks out."""
+    """Stands in for a scheme: groups of mixed sizes in any order of ranks, some of them twice, which may leave ranks out."""
 
     load = 0
 
@@ -23,7 +23,7 @@ class RandomGroups:
         rng = np.random.default_rng(seed)
         active = rng.permutation(ranks)[: rng.integers(max(ranks - 2, 2), ranks + 1)]
         counts = np.minimum(rng.choice([2, 2, 3, 3, 4, 5, ranks], rng.integers(1, 12)), len(active))
-        self.groups = [sorted(rng.choice(active, count, replace=False).tolist()) for count in counts]
+        self.groups = [rng.choice(active, count, replace=False).tolist() for count in counts]
         self.groups += self.groups[: rng.integers(0, 3)]
         self.ranks, self.file_count = ranks, len(self.groups)
 

@@ -136,6 +136,20 @@ def test_the_experiment_prints_its_tables_and_saves_reports(tmp_path):
     assert coded["bytes_sent"] < coded["wire_bytes"] < uncoded["bytes_sent"] < uncoded["wire_bytes"]
 
 
+@pytest.mark.exhaustive
+def test_the_fast_network_is_compared_with_its_limits(tmp_path):
+    saved = tmp_path / "results.json"
+    flags = "--size", "40M", "--repeats", 1, "--dir", tmp_path, "--no-warm", "--json", saved
+    run_python(EXPERIMENT.with_name("fast_network.py"), "compare", *flags)
+    found = json.loads(saved.read_text())
+    alone, bare, job = (result["samples"][0] for result in found["results"].values())
+    assert (alone["report"]["ranks"], job["report"]["ranks"]) == (1, 2)
+    assert job["report"]["bytes_sent"] == pytest.approx(20e6, rel=0.05)
+    # Each host sends a quarter of the data, at 10 Gbit/s at best.
+    assert bare["seconds"] > 0.9 * 10e6 / 1.25e9
+    assert found["targets"][0]["value"] == pytest.approx(job["seconds"] / (alone["seconds"] + bare["seconds"]))
+
+
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=lambda how: how.name)
 def test_a_stopped_experiment_leaves_no_cluster(tmp_path, how):
     flags = "--hosts", 2, "--size", "50M", "--rate", "5mbit", "--rows", "uncoded"

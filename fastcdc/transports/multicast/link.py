@@ -11,8 +11,8 @@ from fastcdc._types import Bytes, Ints
 from fastcdc.kernels.datagram import HEADERS, Receiver, Sender
 from fastcdc.transports.multicast.tables import group_names
 
-#: The receiver lets this many datagrams pass on the link before it reads, but doesn't wait long.
-#: One socket holds as many, and they are spread over several.
+#: To wake less often, the receiver waits until this many datagrams can have arrived, or for this many seconds if that
+#: is sooner. Even a single socket has room for that many.
 _GATHER, _LONGEST_LINGER = 160, 0.02
 
 

@@ -19,7 +19,8 @@ _STAMP = struct.Struct("ll")
 _ATTEMPTS = (0.02, 0.05, 0.1, 0.1, 0.2, 0.4, 0.8)
 #: Seconds for each rank, over which the hellos are spread.
 _SPREAD = 0.0003
-#: Bytes in the train: long enough that its second half is past the burst that a rate limiter lets through.
+#: Bytes in the train, a run of datagrams sent at full speed: long enough that its second half is past the
+#: burst that a rate limiter lets through.
 _TRAIN = 560_000
 _TRAIN_SECONDS = 1.0
 _SILENCE = 0.1
