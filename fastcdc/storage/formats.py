@@ -107,7 +107,7 @@ def array_format(parts: list[tuple[str, int, npy.NpyHeader | None]]) -> Format:
     )
     for path, size, header in [] if is_one_array else parts:
         if header:
-            _check_whole(path, size, header)
+            header.require_whole(path, size)
             if (header.dtype, header.shape[1:]) != (first.dtype, first.shape[1:]):
                 raise FastcdcError(
                     f"the arrays' rows differ: {_rows(first)} in {first_path}, {_rows(header)} in {path}. "
@@ -122,15 +122,6 @@ def array_format(parts: list[tuple[str, int, npy.NpyHeader | None]]) -> Format:
 
 def _rows(header: npy.NpyHeader) -> str:
     return f"{header.dtype} of shape {header.shape[1:]}" if header.shape[1:] else str(header.dtype)
-
-
-def _check_whole(path: str, size: int, header: npy.NpyHeader) -> None:
-    found = size - header.data_offset
-    sizes = f"its header promises {header.data_size:,} bytes of values, and {found:,} follow"
-    if found < header.data_size:
-        raise FastcdcError(f"{path} is cut short: {sizes}. Copy or save it again")
-    if found > header.data_size:
-        raise FastcdcError(f"{path} holds more than one array: {sizes}. Save each array to a file of its own")
 
 
 def encode_array(array: tuple[np.dtype[Any], tuple[int, ...]]) -> str:

@@ -34,6 +34,15 @@ class NpyHeader:
     def data_size(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
+    def require_whole(self, name: str, file_size: int) -> None:
+        """Refuse a file that doesn't hold exactly the values that its header promises."""
+        found = file_size - self.data_offset
+        sizes = f"its header promises {self.data_size:,} bytes of values, and {found:,} follow"
+        if found < self.data_size:
+            raise FastcdcError(f"{name} is cut short: {sizes}. Copy or save it again")
+        if found > self.data_size:
+            raise FastcdcError(f"{name} holds more than one array: {sizes}. Save each array to a file of its own")
+
     def require_rows(self, name: str) -> None:
         """Refuse an array that isn't stored one whole row after another."""
         if not self.shape:
@@ -50,12 +59,7 @@ def read_header(path: str, name: str | None = None) -> NpyHeader:
     name = name or path
     with open(path, "rb") as file:
         header = parse_header(file, name)
-        found = file.seek(0, io.SEEK_END) - header.data_offset
-    sizes = f"its header promises {header.data_size:,} bytes of values, and {found:,} follow"
-    if found < header.data_size:
-        raise FastcdcError(f"{name} is cut short: {sizes}. Copy or save it again")
-    if found > header.data_size:
-        raise FastcdcError(f"{name} holds more than one array: {sizes}. Save each array to a file of its own")
+        header.require_whole(name, file.seek(0, io.SEEK_END))
     return header
 
 
