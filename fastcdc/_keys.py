@@ -21,6 +21,8 @@ def key_texts(keys: Keys) -> tuple[str, ...]:
     """The `key` keyword as the texts that --key would get."""
     if keys is None:
         return ()
+    if isinstance(keys, set | frozenset):
+        raise UsageError("a set of keys has no order; give a list, with the most significant key first")
     listed = list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str | bytes) else [keys]
     for key in listed:
         if isinstance(key, bool) or not isinstance(key, str | SupportsIndex):

@@ -1,7 +1,7 @@
 """Sorting NumPy arrays, in this process or spread over ranks."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,9 +123,8 @@ def _opened(
 
 
 def _checked_array(array: ArrayLike) -> NDArray[Any]:
-    if isinstance(array, np.ndarray) and hasattr(array, "mask") and hasattr(array, "filled"):
-        raise UsageError("array is a masked array, and the result would lose the mask; pass its filled()")
     rows = np.asarray(array)
+    _check_nothing_lost(array, rows.dtype)
     if not rows.ndim:
         raise UsageError(f"array must be an array of rows, not a single {type(array).__name__}")
     if rows.dtype.hasobject:
@@ -136,9 +135,24 @@ def _checked_array(array: ArrayLike) -> NDArray[Any]:
     return rows
 
 
+def _check_nothing_lost(given: object, dtype: np.dtype[Any]) -> None:
+    """`numpy.asarray` drops masks, and rounds a list's integers to floats or spells them out, without a word."""
+    if isinstance(given, list | tuple):
+        for item in given:
+            _check_nothing_lost(item, dtype)
+    elif isinstance(given, np.ndarray) and hasattr(given, "mask") and hasattr(given, "filled"):
+        raise UsageError("array is or holds a masked array, and the result would lose the mask; pass its filled()")
+    elif isinstance(given, int | np.integer) and dtype.kind in "fSU" and dtype.type(given).item() != int(given):
+        raise UsageError(
+            f"array holds {given}, which would change as {dtype}; pass a NumPy array of the dtype you want"
+        )
+    elif isinstance(given, np.ndarray) and given.dtype.kind in "iu" and dtype.kind in "fSU":
+        _check_nothing_lost(given.tolist(), dtype)
+
+
 def _directions(descending: bool | Iterable[bool], keys: int) -> list[bool]:
     turns = list(descending) if isinstance(descending, Iterable) else [descending] * max(keys, 1)
-    if not all(isinstance(turn, bool | np.bool_) for turn in turns):
+    if isinstance(descending, Set) or not all(isinstance(turn, bool | np.bool_) for turn in turns):
         raise UsageError(f"descending must be True, False or a list of them, not {descending!r}")
     if len(turns) != max(keys, 1):
         raise UsageError(f"descending has {len(turns)} values, and by has {keys} keys; give one value for each key")

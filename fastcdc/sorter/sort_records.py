@@ -38,6 +38,8 @@ def sort_records(
         out = reserve(array.size).reshape(array.shape)
     elif not (isinstance(out, np.ndarray) and out.shape == array.shape and out.dtype == np.uint8 and out.flags.carray):
         raise UsageError(f"out must be a writable, C-contiguous uint8 array of shape {array.shape}")
+    elif type(out) is not np.ndarray and np.ma.is_masked(out):
+        raise UsageError("out has masked bytes, which would hide parts of the result; pass a plain array")
     elif may_overlap(array, out):
         array = np.array(array, order="C")
     sort_alone(row_reader(np.asarray(array)), layout, np.asarray(out), threads)

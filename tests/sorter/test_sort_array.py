@@ -5,10 +5,9 @@ import pytest
 from helpers import on_threads, run_python
 from typed_keys import TYPES, awkward_table, awkward_values, expected_order, row_bytes
 
-from fastcdc import UsageError
+from fastcdc import UsageError, argsort, sort_array, sort_records
 from fastcdc.sorter import array_sink, sizing
 from fastcdc.sorter import sort_array as module
-from fastcdc.sorter.sort_array import argsort, sort_array
 
 
 @pytest.fixture
@@ -106,7 +105,13 @@ def test_large_arrays_with_the_usual_buckets():
         check(values, np.argsort(values, kind="stable"))
 
 
+def test_a_masked_out_is_refused():
+    with pytest.raises(UsageError, match="out has masked bytes"):
+        sort_records(np.zeros((2, 2), np.uint8), np.ma.masked_all((2, 2), np.uint8))
+
+
 def test_lists_and_record_arrays():
+    assert sort_array([3, 0.5]).tolist() == [0.5, 3]
     assert sort_array([3, -1, 2]).tolist() == [-1, 2, 3]
     assert sort_array(np.rec.fromarrays([[2, 1], [5.0, 6.0]], names="a,b"), "a").b.tolist() == [6.0, 5.0]
 
@@ -116,6 +121,11 @@ def test_lists_and_record_arrays():
     [
         (np.array([1, None]), {}, "dtype object"),
         (np.ma.array([1, 2], mask=[0, 1]), {}, "mask"),
+        ([np.ma.array([1, 2], mask=[0, 1])] * 2, {}, "mask"),
+        ([2**63 + 1, 2**63, -1], {}, "9223372036854775809, which would change as float64"),
+        ([np.array([2**53 + 1]), np.array([0.5])], {}, "would change as float64"),
+        ([10, 9, "a"], {}, "10, which would change"),
+        (np.zeros(3, "i4,f4"), {"by": {"f0", "f1"}}, "no order"),
         (np.float64(1), {}, "single float64"),
         (np.zeros((3, 0)), {}, "a row of the array must take"),
         (np.zeros(3, "c16"), {}, "complex128 can't be a key"),
@@ -155,7 +165,7 @@ def test_ranks_that_differ_all_get_one_error(odd_one, message):
 UNDER_MPI = """
 import numpy as np
 from mpi4py import MPI
-from fastcdc.sorter.sort_array import argsort, sort_array
+from fastcdc import argsort, sort_array
 
 comm, rng = MPI.COMM_WORLD, np.random.default_rng(7)
 table = np.zeros(400_000, [("cell", "i4"), ("energy", "f4"), ("id", "i8"), ("at", "f8", 2)])
