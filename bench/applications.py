@@ -14,7 +14,7 @@ from harness import Bench, Mode, Sample, WrongOutput, fastcdc_command, main, pyt
 from fastcdc import multiply
 from fastcdc._units import parse_size
 
-# The faster of the usual ways: whole blocks of lines, split and counted in C. It only counts, and writes nothing.
+# Whole blocks of lines are split and counted at once, so that no Python code runs for a word. It writes nothing.
 COUNTER = """
 import sys
 from collections import Counter

@@ -1,6 +1,7 @@
 """Many jobs whose values can be aggregated: CAMR's three stages, or the paper's uncoded baseline."""
 
 import functools
+import itertools
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -118,10 +119,10 @@ class Aggregation(Generic[V]):
         self._result_bytes = sum(sizes)
         return self._values
 
-    def _shuffle(self, stage: int, mapped: Mapped, groups: Groups) -> None:
+    def _shuffle(self, stage: int, mapped: Mapped) -> None:
         meter = self._context.meter
         before = meter.packet_bytes
-        for job, packed in mapped.shuffle(self._context, groups, self._options):
+        for job, packed in mapped.shuffle(self._context, self._options):
             self._arrived.setdefault(job, []).append(packed)
         self._stage_bytes[stage] = meter.packet_bytes - before
 
@@ -148,16 +149,21 @@ class Aggregation(Generic[V]):
 
         context.workers.each(task, range(len(jobs)), context.net)
 
-    def _map_during(self, shuffle: Callable[[], None], map_job: Callable[[int], None], jobs: Sequence[int]) -> None:
-        """Map on whichever threads the shuffle leaves idle."""
-        context = self._context
+    def _shuffle_while_mapping(
+        self, last_stage: Mapped, map_job: Callable[[int], None], jobs: Sequence[int], other_stages: list[Mapped]
+    ) -> None:
+        """The threads that the shuffle leaves idle get the other stages ready."""
+        context, finished = self._context, itertools.count(1)
 
         def task(job: int) -> None:
             with context.meter.phase("map"):
                 map_job(job)
+            if next(finished) == len(jobs):
+                for stage in other_stages:
+                    stage.join(context)
 
         tasks = [context.workers.submit(functools.partial(task, job), priority=sys.maxsize) for job in jobs]
-        shuffle()
+        self._shuffle(2, last_stage)
 
         def all_done() -> bool:
             context.workers.pause(0)  # raises a task's error
@@ -170,7 +176,7 @@ class Aggregation(Generic[V]):
         work, rank, camr = self._work, self._context.net.rank, Camr(self.k, self.q)
         with self._context.meter.phase("codegen"):
             points, owners = camr.points(self._jobs), camr.owners(self._jobs)
-            stages = [(Mapped(), groups) for groups in camr.stages(rank)]
+            stages = [Mapped(groups) for groups in camr.stages(rank)]
             owned = np.flatnonzero(owners[:, rank // self.q] == rank).tolist()
         own_class = camr.class_of(rank)
 
@@ -187,35 +193,34 @@ class Aggregation(Generic[V]):
                 packed = {reducer: work.pack(values[reducer]) for reducer in lacking if reducer in values}
                 self._replicas.note((job, batch, True, 0), holders, [repr(list(packed)).encode(), *packed.values()])
                 for reducer, blob in packed.items():
-                    stages[0 if reducer == absent else 1][0].add(point, reducer, job, blob)
+                    stages[0 if reducer == absent else 1].add(point, reducer, job, blob)
                 for reducer in own_class:
                     if reducer in values:
                         self._fold(job, totals, reducer, values[reducer])
-            self._keep_or_send(job, totals, stages[-1][0], point)
+            self._keep_or_send(job, totals, stages[-1], point)
 
         if isinstance(work, SlicedWorkload) and self.q > 1:
             # The last stage sends the most and needs the least mapping, so it goes first and hides the rest.
             def map_for_own_class(job: int) -> None:
                 totals = work.map_all_but(job, camr.lacked_batch(rank), self.k, own_class)
-                self._keep_or_send(job, totals, stages[2][0], int(points[job]))
+                self._keep_or_send(job, totals, stages[2], int(points[job]))
 
             self._map_each(map_for_own_class, owned)
-            last_stage = functools.partial(self._shuffle, 2, *stages[2])
-            self._map_during(last_stage, functools.partial(map_job, with_own_class=False), owned)
-            del stages[2]
+            self._shuffle_while_mapping(stages.pop(), lambda job: map_job(job, with_own_class=False), owned, stages)
         else:
             self._map_each(map_job, owned)
         self._check_replicas()
         for number, stage in enumerate(stages):
-            self._shuffle(number, *stage)
+            self._shuffle(number, stage)
 
     def _run_uncoded(self) -> None:
         """Ranks form q teams of k. Each member maps one batch of every job, for its own team's reducers."""
         rank = self._context.net.rank
         place = rank % self.k
-        team, mapped = range(rank - place, rank - place + self.k), Mapped()
+        team = range(rank - place, rank - place + self.k)
         with self._context.meter.phase("codegen"):
             members, lacked = Uncoded(self.k, 1).groups_of(place)
+            mapped = Mapped(Groups(members + team.start, lacked))
 
         def map_job(job: int) -> None:
             # Batches take turns, lest the same ranks always get the larger ones.
@@ -225,7 +230,7 @@ class Aggregation(Generic[V]):
 
         self._map_each(map_job, range(self._jobs))
         self._check_replicas()
-        self._shuffle(0, mapped, Groups(members + team.start, lacked))
+        self._shuffle(0, mapped)
 
     def _keep_or_send(self, job: int, values: dict[int, V], mapped: Mapped, file: int) -> None:
         for reducer, value in values.items():

@@ -1,22 +1,74 @@
 """Carrying chunks of intermediate values, of any size, through the exchange."""
 
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from fastcdc._types import Bytes, Ints
 from fastcdc.coding.cuts import Cuts
 from fastcdc.coding.pieces import starts_of
 from fastcdc.coding.schemes import NONE, Groups
 from fastcdc.engine.buffers import Buffer
 from fastcdc.engine.context import Context
 from fastcdc.engine.exchange import Chunks, exchange
-from fastcdc.mapreduce.serialization import Blob, join_records
+from fastcdc.kernels.memory import reserve
+from fastcdc.mapreduce.serialization import HEADER, Blob, join_records, split_records
 from fastcdc.mapreduce.spool import Extent, Stream
 from fastcdc.transports.interface import TransportOptions
 
 #: The most that a rank puts into one round or gets from it, which bounds the exchange's buffers.
 ROUND_BYTES = 64 << 20
+
+
+class Outgoing(ABC):
+    """The chunks that a rank holds for the members of its groups, by the cell of the groups' table, row by row."""
+
+    sizes: Ints
+
+    @abstractmethod
+    def parts(self, firsts: Ints, ends: Ints, buffer: Buffer) -> tuple[Bytes, Ints]:
+        """Memory that holds these bytes of each chunk, and where in it they start."""
+
+
+def _cells(groups: Groups) -> Iterator[tuple[int, tuple[int, int]]]:
+    """Each cell's number, with its file and reducer."""
+    return enumerate(zip(groups.lacked.ravel().tolist(), groups.members.ravel().tolist(), strict=True))
+
+
+class Streamed(Outgoing):
+    """Chunks that lie in pieces, perhaps on disk. A round's parts are read into its buffer."""
+
+    def __init__(self, groups: Groups, chunks: Mapping[tuple[int, int], Stream]) -> None:
+        self._streams = {cell: chunks[key] for cell, key in _cells(groups) if key in chunks}
+        self.sizes = np.zeros(groups.members.size, np.int64)
+        self.sizes[list(self._streams)] = [len(stream) for stream in self._streams.values()]
+
+    def parts(self, firsts: Ints, ends: Ints, buffer: Buffer) -> tuple[Bytes, Ints]:
+        sizes = ends - firsts
+        data, starts = buffer.take(int(sizes.sum())), starts_of(sizes)
+        for cell, stream in self._streams.items():
+            stream.read_into(int(firsts[cell]), data[starts[cell] : starts[cell] + sizes[cell]])
+        return data, starts
+
+
+class _Joined(Outgoing):
+    """Chunks that lie end to end in memory, and are sent from there. Takes its records out of `records`."""
+
+    def __init__(self, groups: Groups, records: dict[tuple[int, int], list[tuple[int, Blob]]]) -> None:
+        held = {cell: records.pop(key) for cell, key in _cells(groups) if key in records}
+        self.sizes = np.zeros(groups.members.size, np.int64)
+        self.sizes[list(held)] = [sum(HEADER.size + len(blob) for _, blob in some) for some in held.values()]
+        self._data, self._starts = reserve(int(self.sizes.sum())), starts_of(self.sizes)
+        view, at = self._data.data, 0
+        for cell in list(held):
+            chunk = join_records(sorted(held.pop(cell), key=lambda record: record[0]))
+            view[at : at + len(chunk)] = chunk
+            at += len(chunk)
+
+    def parts(self, firsts: Ints, ends: Ints, buffer: Buffer) -> tuple[Bytes, Ints]:
+        return self._data, self._starts + firsts
 
 
 @dataclass(frozen=True)
@@ -28,27 +80,18 @@ class Shuffle:
     #: A lower limit than ROUND_BYTES, for a job that has little memory.
     round_bytes: int | None = None
 
-    def run(self, chunks: Mapping[tuple[int, int], Stream], store: Callable[[Blob], Extent]) -> dict[int, Stream]:
-        """Collective. From chunks by file and reducer, to the chunks that this rank lacked, by file."""
+    def run(self, outgoing: Outgoing, store: Callable[[Blob], Extent]) -> dict[int, Stream]:
+        """Collective. Returns the chunks that this rank lacked, by file."""
         context, meter, shape = self.context, self.context.meter, self.groups.members.shape
-        # Cells of the groups' table, counted row by row.
-        cells = zip(self.groups.lacked.ravel().tolist(), self.groups.members.ravel().tolist(), strict=True)
-        streams = {cell: chunks[key] for cell, key in enumerate(cells) if key in chunks}
-        rounds = self._count_rounds(streams)
+        rounds = self._count_rounds(outgoing.sizes.reshape(shape))
         arrived: dict[int, dict[int, Extent]] = {}
 
         def produce(index: int, buffer: Buffer) -> Chunks:
             # Each round takes an equal share of every chunk, so that equal chunks stay equal.
-            firsts = [len(stream) * index // rounds for stream in streams.values()]
-            ends = [len(stream) * (index + 1) // rounds for stream in streams.values()]
-            sizes = np.zeros(self.groups.members.size, np.int64)
-            sizes[list(streams)] = np.subtract(ends, firsts)
-            data, at = buffer.take(int(sizes.sum())), 0
+            firsts, ends = outgoing.sizes * index // rounds, outgoing.sizes * (index + 1) // rounds
             with meter.phase("encode"):
-                for stream, first, end in zip(streams.values(), firsts, ends, strict=True):
-                    stream.read_into(first, data[at : at + end - first])
-                    at += end - first
-            return Chunks(data, starts_of(sizes).reshape(shape), sizes.reshape(shape))
+                data, starts = outgoing.parts(firsts, ends, buffer)
+            return Chunks(data, starts.reshape(shape), (ends - firsts).reshape(shape))
 
         def consume(index: int, got: Chunks) -> None:
             with meter.phase("decode"):
@@ -64,36 +107,39 @@ class Shuffle:
             for row in sorted(set().union(*arrived.values()))
         }
 
-    def _count_rounds(self, streams: Mapping[int, Stream]) -> int:
+    def _count_rounds(self, sizes: Ints) -> int:
         """Collective. What a rank gets counts too: with one frequent key, that is far more than any rank sends."""
         members, net = self.groups.members, self.context.net
-        rows, columns = np.divmod(np.array(list(streams), np.int64), max(members.shape[1], 1))
-        sizes = np.array([len(stream) for stream in streams.values()], np.float64)
-        # All other members of a group hold a member's chunk.
-        holders = (members != NONE).sum(axis=1)[rows] - 1
-        incoming = np.bincount(members[rows, columns], sizes / holders, net.size)
-        held, incoming = net.allreduce((sizes.sum(), incoming), lambda a, b: (max(a[0], b[0]), a[1] + b[1]))
-        return -(-round(float(max(held, incoming.max()))) // min(self.round_bytes or ROUND_BYTES, ROUND_BYTES))
+        present = members != NONE
+        # All other members of a group hold a member's chunk, and each will report it.
+        shares = sizes / (present.sum(axis=1, keepdims=True) - 1)
+        incoming = np.bincount(members[present], shares[present], net.size)
+        held, incoming = net.allreduce((int(sizes.sum()), incoming), lambda a, b: (max(a[0], b[0]), a[1] + b[1]))
+        return -(-max(held, round(float(incoming.max()))) // min(self.round_bytes or ROUND_BYTES, ROUND_BYTES))
 
 
 class Mapped:
     """Labelled records in memory, by the file that they came from and the rank that needs them."""
 
-    def __init__(self) -> None:
+    def __init__(self, groups: Groups) -> None:
+        self._groups = groups
         self._records: dict[tuple[int, int], list[tuple[int, Blob]]] = {}
+        self._joined: _Joined | None = None
 
     def add(self, file: int, reducer: int, label: int, blob: Blob) -> None:
         """Any thread may call this, in any order. A label stands once for a file and reducer."""
         self._records.setdefault((file, reducer), []).append((label, blob))
 
-    def shuffle(self, context: Context, groups: Groups, options: TransportOptions) -> list[tuple[int, Blob]]:
+    def join(self, context: Context) -> Outgoing:
+        """Get ready for `shuffle`, once all records are there."""
+        if self._joined is None:
+            with context.meter.phase("encode"):
+                self._joined = _Joined(self._groups, self._records)
+        return self._joined
+
+    def shuffle(self, context: Context, options: TransportOptions) -> list[tuple[int, Blob]]:
         """Collective. Gives up the records, and returns those that this rank lacked."""
-        chunks = {}
-        with context.meter.phase("encode"):
-            while self._records:
-                key, records = self._records.popitem()
-                chunks[key] = Stream([join_records(sorted(records, key=lambda record: record[0]))])
-        arrived = Shuffle(context, groups, options).run(chunks, bytes)
-        chunks.clear()
+        arrived = Shuffle(context, self._groups, options).run(self.join(context), bytes)
+        self._joined = None
         with context.meter.phase("decode"):
-            return [record for file in list(arrived) for record in arrived.pop(file).records()]
+            return [record for file in list(arrived) for record in split_records(arrived.pop(file).read_all())]

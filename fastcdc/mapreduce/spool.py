@@ -89,12 +89,17 @@ class Stream:
         for start in range(0, len(self), _READ_BYTES):
             yield self._read(start, _READ_BYTES)
 
+    def read_all(self) -> Blob:
+        if len(self.extents) == 1 and isinstance(self.extents[0], bytes):
+            return self.extents[0]
+        return self._read(0, len(self))
+
     def _read(self, start: int, size: int) -> memoryview:
         out = np.empty(min(size, len(self) - start), np.uint8)
         self.read_into(start, out)
         return out.data
 
-    def records(self, tick: Callable[[], object] = lambda: None) -> Iterator[tuple[int, bytes]]:
+    def records(self, tick: Callable[[], object]) -> Iterator[tuple[int, bytes]]:
         """The reverse of `join_records`. A record may straddle extents. `tick` is called between reads."""
         start, wanted, header_size, read_header = 0, _READ_BYTES, HEADER.size, HEADER.unpack_from
         while start < len(self):

@@ -17,7 +17,7 @@ import numpy as np
 from fastcdc.coding.schemes import NONE, Scheme
 from fastcdc.engine.context import Context
 from fastcdc.mapreduce.budget import Budget
-from fastcdc.mapreduce.intermediate import Shuffle
+from fastcdc.mapreduce.intermediate import Shuffle, Streamed
 from fastcdc.mapreduce.replicas import Replicas
 from fastcdc.mapreduce.serialization import HEADER
 from fastcdc.mapreduce.spool import ITEM_OVERHEAD, Extent, Spool, Stream, memory_of
@@ -141,9 +141,8 @@ class Waves:
                 self._arrived[key[0]] += map(self._inbox.store, chunks.pop(key).blocks())
 
         context.workers.each(keep, [key for key in chunks if key[1] == rank], context.net)
-        for file, stream in self._shuffle.run(chunks, self._inbox.store).items():
+        for file, stream in self._shuffle.run(Streamed(self._shuffle.groups, chunks), self._inbox.store).items():
             self._arrived[file] += stream.extents
-        chunks.clear()
 
     def _take_chunks(self, end: int) -> tuple[dict[tuple[int, int], Stream], Replicas[int]]:
         rank = self._context.net.rank

@@ -1,5 +1,6 @@
 """Users' own MapReduce jobs."""
 
+import csv
 import json
 import re
 from pathlib import Path
@@ -187,21 +188,53 @@ def test_set_order_is_caught():
     assert not done.stdout
 
 
-def example(name, directory):
+def example(name, directory, coded=True, most_lines=29):
     """Saves the docs' example that starts with the comment `# NAME`."""
     page = (Path(__file__).parents[2] / "docs" / "mapreduce.md").read_text()
     code = re.search(rf"```python\n(# {re.escape(name)}.*?)```", page, re.DOTALL)[1]
-    assert len(code.splitlines()) < 30
-    (directory / name).write_text(code)
+    assert len(code.splitlines()) <= most_lines and "coded=True" in code
+    (directory / name).write_text(code.replace("coded=True", f"coded={coded}"))
     return directory / name
 
 
+CODED_OR_NOT = pytest.mark.parametrize(("coded", "ranks"), [(True, 6), (False, 2)])
+
+
 @pytest.mark.mpi
-def test_the_docs_inverted_index(tmp_path):
+@CODED_OR_NOT
+def test_the_docs_join(tmp_path, coded, ranks):
+    people = [{"id": str(n % 7), "name": f"n,{n}"} for n in range(9)]
+    orders = [{"id": str(n % 5 + 4), "item": f"é{n}"} for n in range(12)]
+    for name, rows in (("left.csv", people), ("right.csv", orders)):
+        with open(tmp_path / name, "w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows([rows[0], *(row.values() for row in rows)])
+    done = run_python(example("join.py", tmp_path, coded, 14), "left.csv", "right.csv", ranks=ranks, cwd=tmp_path)
+    expected = [person | order for person in people for order in orders if person["id"] == order["id"]]
+    assert list(map(json.loads, done.stdout.splitlines())) == sorted(expected, key=lambda row: row["id"]) != []
+
+
+@pytest.mark.mpi
+@CODED_OR_NOT
+def test_the_docs_descent(tmp_path, coded, ranks):
+    script = example("descent.py", tmp_path, coded)
+    names = {}
+    exec(script.read_text().partition("for step")[0], names)
+    x, y = map(np.concatenate, zip(*map(names["load"], range(names["SHARDS"])), strict=True))
+    weights = names["weights"]
+    for _ in range(10):
+        weights = weights - 0.0005 * x.T @ (x @ weights - y)
+    assert weights == pytest.approx(np.linalg.lstsq(x, y, rcond=None)[0], abs=1e-3)
+    printed = run_python(script, ranks=ranks, env={"OPENBLAS_NUM_THREADS": "1"}).stdout
+    assert list(map(float, printed.split())) == pytest.approx([np.linalg.norm(weights)] * ranks, rel=1e-9)
+
+
+@pytest.mark.mpi
+@CODED_OR_NOT
+def test_the_docs_inverted_index(tmp_path, coded, ranks):
     texts = {"a.txt": "to be or not to be", "b.txt": "To see", "c d.txt": "not año", "e.txt": "", "f.txt": "see be"}
     for name, text in texts.items():
         (tmp_path / name).write_text(text, "utf-8")
-    done = run_python(example("index.py", tmp_path), *texts, ranks=6, cwd=tmp_path)
+    done = run_python(example("index.py", tmp_path, coded, 14), *texts, ranks=ranks, cwd=tmp_path)
     words = {name: text.lower().split() for name, text in texts.items()}
     expected = {word: [name for name in words if word in words[name]] for some in words.values() for word in some}
     assert json.loads(done.stdout) == expected
