@@ -2,6 +2,7 @@
 
 A.npy has shape (J, m, n), B.npy (J, n) and OUT.npy (J, m): float32, float64 or integers.
 If A.npy is one matrix (m, n), it is multiplied by each row of B.npy.
+Integers keep their type, and wrap around as in NumPy.
 With --synthetic, name only OUT.npy.
 """
 

@@ -7,7 +7,7 @@ from fastcdc._errors import FastcdcError, UsageError
 from fastcdc._types import PathLike
 from fastcdc._units import whole_number
 from fastcdc.apps.encodings import check_encoding
-from fastcdc.apps.tables import choose_format, format_counts
+from fastcdc.apps.tables import choose_format, format_counts, may_hold_counts
 from fastcdc.apps.tallies import Spelling, Stretch, Tally, add_up, count_written, end_to_end
 from fastcdc.apps.text import TextFile, copy_standard_input, find_file
 from fastcdc.apps.watching import unchanged
@@ -139,7 +139,11 @@ def _check_output(context: Context, output: PathLike | None, inputs: Iterable[Pa
     if output is None or context.net.rank != 0:
         return
     check_writable(output, inputs)
-    if is_replaced(output) and not overwrite:
+    if not is_replaced(output):
+        return
+    if not may_hold_counts(output):
+        raise FastcdcError(f"the output {output} already exists, and holds no word counts; choose another name")
+    if not overwrite:
         raise FastcdcError(f"the output {output} already exists; choose another name, or add --overwrite to replace it")
 
 

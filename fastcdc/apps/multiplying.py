@@ -50,6 +50,7 @@ def multiply(
 
     The operands are .npy files or arrays, of shapes (J, m, n) and (J, n); `synthetic=(J, m, n)` makes them
     from `seed` instead. One matrix of shape (m, n) is multiplied by each row of `vectors`.
+    Integers keep their type, and wrap around as in NumPy.
 
     The (J, m) products go to the .npy file `output` or, without one, to the result's `values` on rank 0.
     With `gather="all"`, every rank gets them as `values`, whether there is an output or not.

@@ -94,6 +94,18 @@ def test_a_rewritten_text_is_noticed(tmp_path, monkeypatch, content, how):
     assert os.listdir(tmp_path) == ["book"]
 
 
+@pytest.mark.parametrize("format", ["csv", "json"])
+def test_counts_replace_only_earlier_counts(tmp_path, format):
+    (book := tmp_path / "book").write_text("a")
+    (data := tmp_path / "part-r-00000").write_bytes(bytes(range(100)))
+    with pytest.raises(FastcdcError, match="holds no word counts"):
+        count_words(book, data, format=format, overwrite=True)
+    assert data.read_bytes() == bytes(range(100))
+    for word in ("first", "second"):
+        count_words(book, tmp_path / "counts", words=word, format=format, overwrite=True)
+    assert "second" in (tmp_path / "counts").read_text()
+
+
 class Metres(np.ndarray):
     def __array_finalize__(self, _):
         self.unit = "m"
