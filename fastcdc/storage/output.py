@@ -24,23 +24,37 @@ from fastcdc.storage.output_paths import (
 )
 from fastcdc.storage.part import Part
 from fastcdc.storage.shared_file import SharedFile, Slivers, check_slivers, regroup
-from fastcdc.storage.staging import Staging
+from fastcdc.storage.staging import Staging, staging_root
 
 
 class Output:
     """One rank's handle on an output in the making. `prepare_output` makes it."""
 
     def __init__(
-        self, net: Network, path: str, single_file: bool, overwrite: bool, sync: bool, record_size: int | None
-    ):
+        self,
+        net: Network,
+        path: str,
+        single_file: bool,
+        overwrite: bool,
+        sync: bool,
+        record_size: int | None,
+        inputs: list[PathLike],
+    ) -> None:
+        """Collective."""
         self.path = path
-        self.job_id = net.broadcast(os.urandom(8).hex())
         self._net = net
         self._single_file = single_file
         self._overwrite = overwrite
         self._sync = sync
         self._record_size = record_size
-        self._staging = Staging(real_target(path), self.job_id)
+        self._target = real_target(path)
+        refresh(path)
+        check_apart(path, inputs)
+        check_apart(staging_root(self._target), inputs)
+        self._check_target()
+        # No rank gets past this if any has objected.
+        self.job_id = net.allreduce(os.urandom(8).hex(), min)
+        self._staging = Staging(self._target, self.job_id)
         self._parts: list[tuple[str, Part]] = []
         self._shared_file: SharedFile | None = None
         #: On the output's file system, for scratch files. Removed when the job ends.
@@ -50,27 +64,23 @@ class Output:
         #: For each rank, the keeper of the directory that it sees. All 0 on a shared file system.
         self.keepers: list[int] = []
 
-    def _stage(self, inputs: list[PathLike]) -> None:
+    def _stage(self) -> None:
         net = self._net
         net.cleanup.callback(self._release)
-        refresh(self.path)
-        check_apart(self.path, inputs)
-        check_apart(self._staging.root, inputs)
-        self._check_target()
-        note = os.path.join(self.directory, "keeper")
-        # Rank 0 goes first, and only when no rank objects; then one rank of each directory that it can't see.
-        for my_turn in (net.rank == 0, net.rank != 0):
+        # Rank 0 goes first, and then one rank of each directory that it can't see.
+        if net.rank == 0:
+            self._claim()
+        net.broadcast(None)
+        sees_rank_0 = self._keeper() == "0"
+        if net.allreduce(sees_rank_0, min):
+            self.keepers = [0] * net.size
+        else:
+            if not sees_rank_0:
+                self._claim()
             net.barrier()
-            refresh(self._staging.root)
-            with naming(self.path):
-                if my_turn and self._staging.claim():
-                    self._keep()
-                    with open(note, "w") as file:
-                        file.write(str(net.rank))
-        net.barrier()
-        refresh(note)
-        with naming(self.path), open(note) as file:
-            self.keepers = net.allgather(int(file.read()))
+            if not (keeper := self._keeper()):
+                raise FastcdcError(f"another job has removed this one's work on {self.path}; run one at a time")
+            self.keepers = net.allgather(int(keeper))
         if self._single_file and any(self.keepers):
             raise FastcdcError(
                 f"{self.path} can't be one file: ranks 0 and {max(self.keepers)} don't share its directory. "
@@ -79,6 +89,20 @@ class Output:
         if self._single_file:
             with naming(self.path):
                 self._shared_file = SharedFile(net, self._staging.result, self.path, self._sync)
+
+    def _keeper(self) -> str:
+        """The keeper of the directory that this rank sees, if it has noted its rank there yet."""
+        refresh(note := os.path.join(self.directory, "keeper"))
+        with naming(self.path), contextlib.suppress(FileNotFoundError, NotADirectoryError), open(note) as file:
+            return file.read()
+        return ""
+
+    def _claim(self) -> None:
+        with naming(self.path):
+            if self._staging.claim():
+                self._keep()
+                with open(os.path.join(self.directory, "keeper"), "w") as file:
+                    file.write(str(self._net.rank))
 
     def _keep(self) -> None:
         self.is_keeper = True
@@ -93,8 +117,8 @@ class Output:
         keep_private(self._staging.result, self._staging.target)
 
     def _check_target(self) -> None:
-        refresh(self._staging.target)
-        check_replaceable(self.path, self._staging.target, self._overwrite, self._record_size)
+        refresh(self._target)
+        check_replaceable(self.path, self._target, self._overwrite, self._record_size)
 
     def _release(self) -> None:
         for _, part in self._parts:
@@ -115,7 +139,14 @@ class Output:
                     f"not enough space for {self.path}{where}: it needs {format_size(size)} and "
                     f"{format_size(free)} is free; free some space or choose another directory"
                 )
-        self._net.barrier()
+        self._wait_for_keepers()
+
+    def _wait_for_keepers(self) -> None:
+        """Collective. Where rank 0 is the only one, a broadcast does, which is half a barrier."""
+        if any(self.keepers):
+            self._net.barrier()
+        else:
+            self._net.broadcast(None)
 
     def files_of(self, parts: dict[str, int]) -> dict[str, int]:
         """The paths and sizes of the files that hold all ranks' parts, given their names and sizes.
@@ -167,7 +198,9 @@ class Output:
         if self._shared_file:
             self._shared_file.deliver_heads()
             self._shared_file.close()
-        written = net.allgather({name: part.size for name, part in self._parts} if any(self.keepers) else {})
+        is_spread = any(self.keepers)
+        # Either way, every keeper learns that all ranks have finished.
+        written = net.allgather({name: part.size for name, part in self._parts}) if is_spread else net.gather({})
         sizes = {name: size for parts in written for name, size in parts.items() if name.startswith("part-")}
         if self.is_keeper:
             if sizes:
@@ -179,13 +212,14 @@ class Output:
             elif self._sync:
                 sync_directory(self._staging.result)
             self._check_target()
-        net.barrier()
+        if is_spread:
+            net.barrier()
         if self.is_keeper:
             with naming(self.path):
                 self._staging.publish()
             if self._sync:
                 sync_directory(os.path.dirname(self._staging.target))
-        net.barrier()
+        self._wait_for_keepers()
         # So that whatever runs next on this host sees the output.
         refresh(self.path)
 
@@ -206,9 +240,8 @@ def prepare_output(
     An output of records gives their `record_size`: `overwrite` then spares a file that fastcdc didn't write.
     A single file without one is a .npy array, and replaces only another.
     """
-    output = Output(
-        net, os.fspath(path), single_file, overwrite, sync, record_size if single_file else record_size or 100
-    )
-    output._stage(list(inputs))
+    record_size = record_size if single_file else record_size or 100
+    output = Output(net, os.fspath(path), single_file, overwrite, sync, record_size, list(inputs))
+    output._stage()
     output.require_space(size * output.keepers.count(net.rank) // net.size)
     return output

@@ -32,10 +32,14 @@ def _remove(path: str) -> None:
         os.rmdir(path)
 
 
+def staging_root(target: str) -> str:
+    return hidden_beside(target, "fastcdc")
+
+
 class Staging:
     def __init__(self, target: str, job_id: str) -> None:
         self.target = target
-        self.root = hidden_beside(target, "fastcdc")
+        self.root = staging_root(target)
         self.directory = os.path.join(self.root, f"job-{job_id}")
         self.result = os.path.join(self.directory, "result")
         self._previous = os.path.join(self.root, "previous")
