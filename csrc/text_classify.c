@@ -46,10 +46,31 @@ struct text_splitters {
     byte_list nodes, pages, links, entries;
 };
 
-ALWAYS_INLINE wide_word word_at(int tier, const uint8_t *key, size_t size, int descending) {
+static inline wide_word word_at(const uint8_t *key, size_t size, int descending) {
     wide_word word;
-    store_word(tier, &word, key, smaller(size, WORD_BYTES));
+    store_word(TIER_PORTABLE, &word, key, smaller(size, WORD_BYTES));
     return (word | smaller(size, WORD_BYTES + 1)) ^ -(wide_word)descending;
+}
+
+#if defined(__x86_64__)
+/* The same without leaving the vector registers. */
+TARGET_AVX512 static inline void store_word_at_avx512(wide_word *word, const uint8_t *key, size_t size,
+                                                      int descending) {
+    size = smaller(size, WORD_BYTES + 1);
+    __m128i reversal = _mm_set_epi8(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, -1);
+    __m128i bytes = _mm_shuffle_epi8(_mm_maskz_loadu_epi8((__mmask16)lanes_below(size), key), reversal);
+    _mm_storeu_si128((void *)word, (bytes | _mm_cvtsi32_si128((int)size)) ^ _mm_set1_epi32(-descending));
+}
+#endif
+
+ALWAYS_INLINE void store_word_at(int tier, wide_word *word, const uint8_t *key, size_t size, int descending) {
+#if defined(__x86_64__)
+    if (tier == TIER_AVX512) {
+        store_word_at_avx512(word, key, size, descending);
+        return;
+    }
+#endif
+    *word = word_at(key, size, descending);
 }
 
 ALWAYS_INLINE wide_word word_in(const page *pages, size_t slot) {
@@ -79,10 +100,10 @@ static int add_leaves(text_splitters *self, node parent, const uint8_t *keys, co
     uint32_t depth = parent.depth + parent.skip;
     for (uint16_t first = parent.first_splitter, end; first < parent.end_splitter; first = end) {
         size_t left = edges[first + 1] - edges[first] - depth;
-        wide_word word = word_at(TIER_PORTABLE, keys + edges[first] + depth, left, self->descending);
+        wide_word word = word_at(keys + edges[first] + depth, left, self->descending);
         for (end = first + 1; end < parent.end_splitter; end++) {
             size_t size = edges[end + 1] - edges[end] - depth;
-            if (word_at(TIER_PORTABLE, keys + edges[end] + depth, size, self->descending) != word) break;
+            if (word_at(keys + edges[end] + depth, size, self->descending) != word) break;
         }
         node child = {.first_splitter = first, .end_splitter = end, .depth = depth + WORD_BYTES};
         uint32_t index = left > WORD_BYTES ? (uint32_t)(self->nodes.size / sizeof child) : KEY_ENDS;
@@ -148,7 +169,8 @@ TARGET_AVX512 static inline uint32_t count_below_avx512(const page *words, wide_
     __m512i highs = _mm512_loadu_si512(words->high), high = _mm512_set1_epi64((int64_t)(word >> 64));
     __mmask8 low_below = _mm512_cmplt_epu64_mask(_mm512_loadu_si512(words->low), _mm512_set1_epi64((int64_t)word));
     __mmask8 high_below = _mm512_cmplt_epu64_mask(highs, high);
-    return __builtin_popcount(high_below | _mm512_mask_cmpeq_epu64_mask(low_below, highs, high));
+    __mmask16 below = _mm512_kor(high_below, _mm512_mask_cmpeq_epu64_mask(low_below, highs, high));
+    return __builtin_popcount(_cvtmask16_u32(below));
 }
 #endif
 
@@ -193,7 +215,7 @@ ALWAYS_INLINE uint32_t load_words(int tier, const text_splitters *self, const te
             buckets[i] = (order < 0) != descending ? here->first_splitter : here->end_splitter;
             continue;
         }
-        block->word[kept] = word_at(tier, key + skip, size - skip, descending);
+        store_word_at(tier, &block->word[kept], key + skip, size - skip, descending);
         block->open[kept] = (uint16_t)i;
         block->page[kept++] = here->top_page;
         levels = here->inner_levels > levels ? here->inner_levels : levels;

@@ -90,7 +90,7 @@ ALWAYS_INLINE text_status append_key(int tier, row_reader *reader, span row, byt
         uint8_t *out = make_room(keys, most + size);
         if (!out) return TEXT_NO_MEMORY;
         if (order->dialect.quoting) field = unquote(tier, field, (uint8_t)order->dialect.separator, out + most);
-        if (key->is_number) out = write_number(out, field.start, field.end, key->descending);
+        if (key->is_number) out = write_number(tier, out, field.start, field.end, key->descending);
         else if (key->descending || i + 1 < order->key_count) out = write_text(tier, out, field, key->descending);
         else out = append(tier, out, field.start, field.end);
         if (!out) return reader->faulty_key = i, TEXT_NOT_A_NUMBER;

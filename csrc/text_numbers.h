@@ -68,9 +68,41 @@ ALWAYS_INLINE uint8_t *write_digits(uint8_t *out, const uint8_t *first, const ui
     }
 }
 
+#if defined(__x86_64__)
+/* The usual number has only a sign, digits and a point, and fits in a vector. It needs no branch that depends on its
+   length. Returns NULL for any other text. */
+TARGET_AVX512 static inline uint8_t *write_short_number(uint8_t *out, const uint8_t *text, size_t size,
+                                                        int descending) {
+    if (size - 1 >= 15) return NULL;
+    unsigned lanes = (unsigned)lanes_below(size), negative = *text == '-';
+    __m128i bytes = _mm_maskz_loadu_epi8((__mmask16)lanes, text), values = _mm_sub_epi8(bytes, _mm_set1_epi8('0'));
+    unsigned digits = _mm_cmplt_epu8_mask(values, _mm_set1_epi8(10));
+    unsigned points = _mm_cmpeq_epi8_mask(bytes, _mm_set1_epi8('.'));
+    unsigned nonzero = _mm_mask_test_epi8_mask((__mmask16)digits, values, values);
+    if ((digits | points | negative) != lanes || points & (points - 1) || !nonzero) return NULL;
+    int first = __builtin_ctz(nonzero), point = __builtin_ctz(points | 1u << size);
+    unsigned significant = digits & (unsigned)lanes_below(32 - __builtin_clz(nonzero)) & -(1u << first);
+    /* Two characters to a byte, with the first in the highest bits; then only the significant ones are kept. */
+    __m128i codes = _mm_maskz_add_epi8((__mmask16)significant, values, _mm_set1_epi8(1));
+    __m128i pairs = _mm_maddubs_epi16(codes, _mm_set1_epi16(0x0110));
+    uint64_t spread = __builtin_bswap64(_mm_cvtsi128_si64(_mm_packus_epi16(pairs, pairs)));
+    uint64_t any = spread | spread >> 1, is_used = ((any | any >> 2) & 0x1111111111111111) * 15;
+    int count = __builtin_popcount(significant);
+    uint64_t inversion = -(uint64_t)(negative != (unsigned)descending);
+    uint64_t packed = __builtin_bswap64(_pext_u64(spread, is_used) << (64 - 4 * count)) ^ inversion;
+    *out = (uint8_t)((POWER_ZERO + point - first + (first > point)) ^ inversion);
+    memcpy(out + 1, &packed, sizeof packed);
+    return out + 2 + count / 2;
+}
+#endif
+
 /* Returns the end of what it wrote, or NULL if the text is no number. Blanks around a number don't count. Empty
    text and NaN come last in both directions. */
-ALWAYS_INLINE uint8_t *write_number(uint8_t *out, const uint8_t *text, const uint8_t *end, int descending) {
+ALWAYS_INLINE uint8_t *write_number(int tier, uint8_t *out, const uint8_t *text, const uint8_t *end, int descending) {
+#if defined(__x86_64__)
+    uint8_t *written = tier == TIER_AVX512 ? write_short_number(out, text, end - text, descending) : NULL;
+    if (written) return written;
+#endif
     while (text < end && is_blank(*text)) text++;
     while (text < end && is_blank(end[-1])) end--;
     if (text == end) return *out = MISSING, out + 1;

@@ -2,6 +2,7 @@
 
 /* With thousands of buckets the processor can't foresee the next line to be written; the bucket list can. */
 #define PREFETCH_AHEAD 16
+#define READ_AHEAD 2048
 
 void clear_survey(row_survey *survey) {
     survey->sizes.size = survey->key_sizes.size = survey->buckets.size = survey->keys.size = 0;
@@ -59,6 +60,9 @@ ALWAYS_INLINE void scatter_rows(int tier, row_survey *survey, const uint8_t *tex
             __builtin_prefetch((const void *)(ahead + smaller(sizes[i + PREFETCH_AHEAD], 40)), 1);
             __builtin_prefetch((const void *)(ahead + smaller(sizes[i + PREFETCH_AHEAD] + 24, 104)), 1);
         }
+        /* The first pass has long pushed these out of the near caches. */
+        __builtin_prefetch((const void *)((uintptr_t)text + READ_AHEAD));
+        __builtin_prefetch((const void *)((uintptr_t)text + READ_AHEAD + 64));
         uint32_t size = sizes[i], key_size = keyed ? key_sizes[i] : 0;
         uint8_t *out = write_size(run + cursors[buckets[i]], size);
         if (keyed) out = write_size(out, key_size);

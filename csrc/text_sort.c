@@ -10,6 +10,8 @@
 #define WORD_BYTES 16
 /* Groups up to this size are sorted by comparing their keys. */
 #define FEW_ROWS 3
+#define MANY_ROWS 64
+#define LONG_PREFIX 10
 #define PREFETCH_AHEAD 16
 
 /* Items whose keys agree in their first `depth` bytes. */
@@ -73,6 +75,10 @@ text_status add_stored_rows(row_sorter *sorter, const uint8_t *piece, size_t siz
 
 ALWAYS_INLINE const text_row *row_of(const bucket *self, uint64_t item) { return &self->rows[item & self->index_mask]; }
 
+ALWAYS_INLINE void prefetch_key(const text_row *row, size_t depth) {
+    __builtin_prefetch((const void *)((uintptr_t)row->key + depth));
+}
+
 ALWAYS_INLINE text_tag tag_of(const text_row *row) {
     text_tag tag;
     memcpy(&tag, row->key - sizeof tag, sizeof tag);
@@ -104,6 +110,7 @@ ALWAYS_INLINE word_summary load_words(int tier, const bucket *self, const uint64
     const text_row *rows = self->rows;
     wide_word *restrict words = self->words;
     for (size_t i = 0, mask = self->index_mask; i < count; i++) {
+        if (i + PREFETCH_AHEAD < count) prefetch_key(&rows[items[i + PREFETCH_AHEAD] & mask], depth);
         const text_row *row = &rows[items[i] & mask];
         uint32_t size = row->key_size;
         size_t start = smaller(depth, size);
@@ -117,15 +124,18 @@ ALWAYS_INLINE word_summary load_words(int tier, const bucket *self, const uint64
     return summary;
 }
 
-/* A depth, at least `depth`, up to which all keys agree. */
-ALWAYS_INLINE size_t skip_shared(int tier, const bucket *self, const uint64_t *items, size_t count, size_t depth,
-                                 size_t shortest) {
-    if (shortest <= depth) return depth;
-    const uint8_t *first = row_of(self, items[0])->key + depth;
-    size_t shared = shortest - depth;
-    for (size_t i = 1; i < count && shared; i++)
-        shared = common_prefix(tier, first, row_of(self, items[i])->key + depth, shared);
-    return depth + shared;
+/* How many bytes from `depth` on are the same in the keys of every `step`-th item. */
+ALWAYS_INLINE size_t shared_bytes(int tier, const bucket *self, const uint64_t *items, size_t count, size_t step,
+                                  size_t depth) {
+    const text_row *first = row_of(self, items[0]);
+    size_t shared = first->key_size - smaller(depth, first->key_size);
+    for (size_t i = step; i < count && shared; i += step) {
+        if (i + PREFETCH_AHEAD < count) prefetch_key(row_of(self, items[i + PREFETCH_AHEAD]), depth);
+        const text_row *row = row_of(self, items[i]);
+        if (UNLIKELY(row->key_size < depth + shared)) shared = row->key_size - smaller(depth, row->key_size);
+        if (shared) shared = common_prefix(tier, first->key + depth, row->key + depth, shared);
+    }
+    return shared;
 }
 
 ALWAYS_INLINE int leading_zeros(wide_word word) {
@@ -191,9 +201,13 @@ ALWAYS_INLINE void split_groups(int tier, bucket *self, size_t start, size_t cou
 ALWAYS_INLINE void sort_group(int tier, bucket *self, group next) {
     uint64_t *items = self->items + next.start, *spare = (uint64_t *)self->words, mask = self->index_mask;
     size_t count = next.end - next.start, depth = next.depth;
+    /* A few keys tell whether looking for a common prefix first will save a pass. */
+    if (count >= MANY_ROWS && shared_bytes(tier, self, items, count, count / 4, depth) >= LONG_PREFIX)
+        depth += shared_bytes(tier, self, items, count, 1, depth);
     word_summary words = load_words(tier, self, items, count, depth);
     while (!words.differing_bits && words.longest > depth + WORD_BYTES) {
-        depth = skip_shared(tier, self, items, count, depth + WORD_BYTES, words.shortest);
+        depth += WORD_BYTES;
+        depth += shared_bytes(tier, self, items, count, 1, depth);
         words = load_words(tier, self, items, count, depth);
     }
     if (words.differing_bits) {

@@ -4,6 +4,7 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t
 from libc.stdlib cimport free
+from libc.string cimport memcpy
 
 from fastcdc.kernels.text_rows cimport (
     MAX_ROW_BYTES, QUOTE_CLOSES, QUOTE_IS_TEXT, QUOTE_OPENS, SCAN_BYTES, SPARE_ENDS, byte_list, dialect_to_c,
@@ -24,7 +25,8 @@ cdef extern from "files.h" nogil:
 
 cdef enum:
     # A search reads this much at first, and twice as much each time that it must go on.
-    FIRST_READ = 256
+    FIRST_READ = 128
+    NEARBY = 1536
     # With its line ending.
     LONGEST_ROW = MAX_ROW_BYTES + 2
 
@@ -75,6 +77,8 @@ cdef class RowFinder:
     cdef const uint8_t[::1] added, states
     cdef byte_list rows
     cdef uint8_t window[SCAN_BYTES]
+    cdef uint8_t nearby[NEARBY]
+    cdef int64_t nearby_start, nearby_end
     cdef uint32_t ends[SCAN_BYTES + SPARE_ENDS]
 
     def __cinit__(self, dialect, int descriptor, offset, size, start, added, states, block):
@@ -88,6 +92,17 @@ cdef class RowFinder:
         free(self.rows.bytes)
 
     cdef int read(self, int64_t first, int64_t end, uint8_t *out) except -1 nogil:
+        """Finding a row takes several small reads around one place, which one system call can serve."""
+        if end - first > NEARBY // 2:
+            return self.read_file(first, end, out)
+        if not self.nearby_start <= first <= end <= self.nearby_end:
+            self.nearby_start = self.nearby_end = max(self.start, first - NEARBY // 2)
+            self.read_file(self.nearby_start, min(self.nearby_start + NEARBY, self.end), self.nearby)
+            self.nearby_end = min(self.nearby_start + NEARBY, self.end)
+        memcpy(out, self.nearby + (first - self.nearby_start), end - first)
+        return 0
+
+    cdef int read_file(self, int64_t first, int64_t end, uint8_t *out) except -1 nogil:
         cdef int64_t skipped = first - self.start, offset = self.offset + skipped, place = 0, i
         cdef int64_t size = max(0, min(end - first, self.size - skipped))
         cdef int64_t got = files_read(self.descriptor, &offset, &size, &place, 1, out)

@@ -67,6 +67,7 @@ class TextSource(Source):
         self.dataset, self.text, self._reader = dataset, text, text.reader
         self.name, self.unit, self.length = dataset.path, 1, text.length
         self.share, self.scheme = text.share, dataset.scheme
+        self._is_cold = dataset.is_cold()
         self._longest_key = _LONGEST_PROBED_KEY
 
     @property
@@ -87,6 +88,9 @@ class TextSource(Source):
     def read_keys(self, positions: Ints) -> Samples:
         """Of the rows that hold these bytes. Long rows are thus the likelier, which makes partitions even in bytes."""
         return Samples(self._keys_and_sizes(positions)[0], positions)
+
+    def is_cold(self) -> bool:
+        return self._is_cold
 
     def check_unchanged(self) -> None:
         self.dataset.check_unchanged()
@@ -132,7 +136,7 @@ class TextSource(Source):
     def _keys_and_sizes(self, positions: Ints) -> tuple[NDArray[Any], Ints]:
         """For the row at each position. The keys are `bytes` objects."""
         keys, sizes = [np.empty(0, object)], [np.empty(0, np.int64)]
-        for rows, starts, counts in self._reader.rows_at(positions):
+        for rows, starts, counts in self._reader.rows_at(positions, self._is_cold):
             try:
                 found, found_sizes = list_keys(self._reader.order, rows, self._longest_key)
             except BadRow as fault:

@@ -79,15 +79,12 @@ class TextReader:
             for place, byte in enumerate(stretch.added, stored_end):
                 out[place + shifts[which[(lows <= place) & (place < highs)]]] = byte
 
-    def rows_at(self, places: Ints) -> Iterator[tuple[bytes, Ints, Ints]]:
+    def rows_at(self, places: Ints, is_cold: bool = False) -> Iterator[tuple[bytes, Ints, Ints]]:
         """The rows that hold these ascending places, some at a time: end to end, where each starts, and how many of
         the places it holds."""
         for stretch, _, left, _ in self._cut(places, np.ones_like(places)):
-            stored = left[left < stretch.start + stretch.stored_size] - stretch.start + stretch.offset
-            with self._opened(stretch) as descriptor:
-                # So that a disk seeks all that isn't cached at once.
-                ones = np.ones_like(stored)
-                read_extents_to(descriptor, stored, ones, 0 * ones, np.empty(1, np.uint8), True)
+            if is_cold:
+                self._fetch_ahead(stretch, left)
             while len(left):
                 with self._finder(stretch) as finder:
                     rows, starts, counts = finder.rows_at(left, _SAMPLED_BYTES)
@@ -109,6 +106,12 @@ class TextReader:
         value = split_fields(next(self.rows_at(np.array([start])))[0], self.style.dialect)[index]
         name = f" ({shown(columns[index])})" if index < len(columns) else ""
         return errors.not_a_number(path, line, f"{index + 1}{name}", shown(as_text(value)))
+
+    def _fetch_ahead(self, stretch: Stretch, places: Ints) -> None:
+        """Bring a page for each place into the cache, with all of the disk's seeks under way at once."""
+        offsets = np.minimum(places - stretch.start, stretch.stored_size - 1) + stretch.offset
+        with self._opened(stretch) as descriptor:
+            read_extents_to(descriptor, offsets, np.ones_like(places), 0 * places, np.empty(1, np.uint8), True)
 
     def _line_number(self, file: InputFile, offset: int) -> int:
         blocks = (file.read(at, min(_COUNTING_BYTES, offset - at)) for at in range(0, offset, _COUNTING_BYTES))

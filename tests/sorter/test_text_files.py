@@ -1,0 +1,191 @@
+"""Text as people save it, and the messages for text that can't be sorted."""
+
+import gzip
+import subprocess
+import sys
+
+import pytest
+from helpers import on_threads, read_output
+
+import fastcdc
+from fastcdc import FastcdcError
+
+HEADER = "name,größe,note\n"
+ROWS = ['Zoë,10,"two\nlines"\n', '"Lee, A",9,5" disk\n', "Ann,,none\n", '"Bo ""B""",-1e1,\n', "Cy\n"]
+BY_SIZE, BY_NAME = [3, 1, 0, 2, 4], [2, 3, 4, 1, 0]
+
+
+def table(order=range(5), header=HEADER):
+    return header + "".join(ROWS[index] for index in order)
+
+
+def write(tmp_path, data):
+    """A file, or a directory for a dict of them."""
+    if isinstance(data, dict):
+        (tmp_path / "in").mkdir()
+    for name, content in data.items() if isinstance(data, dict) else [("", data)]:
+        (tmp_path / "in" / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return tmp_path / "in"
+
+
+def sort(tmp_path, data, ranks=1, **keywords):
+    source, output = write(tmp_path, data), tmp_path / "out"
+    on_threads(ranks, lambda comm: fastcdc.sort_dataset(source, output, comm=comm, sync=False, **keywords))
+    assert output.is_dir() == source.is_dir()
+    assert fastcdc.validate_dataset(output, input=source, **keywords).ok
+    return read_output(output)
+
+
+FORMS = {
+    "clean": str.encode,
+    "byte order mark": lambda text: text.encode("utf-8-sig"),
+    "CR LF": lambda text: text.replace("\n", "\r\n").encode(),
+    "CR": lambda text: text.replace("\n", "\r").replace("two\r", "two\n").encode(),
+    "UTF-16": lambda text: ("\ufeff" + text).encode("utf-16-le"),
+    "UTF-16, big-endian": lambda text: ("\ufeff" + text).encode("utf-16-be"),
+    "UTF-16 without a mark": lambda text: text.encode("utf-16-le"),
+    "UTF-32": lambda text: ("\ufeff" + text).encode("utf-32-le"),
+    "code page": lambda text: text.encode("cp1252"),
+    "semicolons": lambda text: text.replace(",", ";").encode(),
+    "tabs": lambda text: text.replace(",", "\t").encode(),
+    "Excel's separator line": lambda text: ("sep=|\n" + text.replace(",", "|")).encode(),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(("ranks", "key", "order"), [(1, "größe:number", BY_SIZE), (2, "name", BY_NAME)])
+def test_every_form_gives_the_clean_order_in_that_form(tmp_path, form, ranks, key, order):
+    assert sort(tmp_path, FORMS[form](table()), ranks, csv=True, key=key) == FORMS[form](table(order))
+
+
+@pytest.mark.parametrize(
+    ("text", "keywords", "wanted"),
+    [
+        (b"", {}, b""),
+        (b"\n", {}, b"\n"),
+        (b"b\na", {}, b"a\nb\n"),
+        (b"b\r\na", {}, b"a\r\nb\r\n"),
+        (b"b\r\na\r", {}, b"a\r\nb\r\n"),
+        (b"a\tb\r\na\r\na\n", {}, b"a\r\na\na\tb\r\n"),
+        (b"b\ra\r", {}, b"a\rb\r"),
+        (b"\xef\xbb\xbf", {}, b"\xef\xbb\xbf"),
+        (b"\xef\xbb\xbfb\nc\na\n", {}, b"\xef\xbb\xbfa\nb\nc\n"),
+        (b"z\ny\nx\nw", {"header": 2}, b"z\ny\nw\nx\n"),
+        (b"z\ny", {"header": 5}, b"z\ny\n"),
+        (b"n  size\nb 10\na 9\n", {"header": 1, "key": "size:number"}, b"n  size\na 9\nb 10\n"),
+        (b"1\n\nnan\n2\n", {"key": "1:number", "reverse": True}, b"2\n1\n\nnan\n"),
+        (b"1.0 a\n1 b\n", {"key": "1:number", "unique": True}, b"1.0 a\n"),
+        # By code point, as in UTF-8, although UTF-16 writes the second with lower numbers.
+        ("\U0001f600\n\uff5e\n\uff5e".encode("utf-16"), {"unique": True}, "\uff5e\n\U0001f600\n".encode("utf-16")),
+    ],
+)
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_small_files_of_lines(tmp_path, text, keywords, wanted, ranks):
+    assert sort(tmp_path, text, ranks, lines=True, **keywords) == wanted
+
+
+@pytest.mark.parametrize(
+    ("text", "keywords", "wanted"),
+    [
+        ("", {"key": "a"}, ""),
+        ("a,b", {"key": "b"}, "a,b\n"),
+        (table(), {}, table(BY_NAME)),
+        (table(), {"key": "NAME"}, table(BY_NAME)),
+        (table(header="Sales\n" + HEADER), {"key": 1, "header": 2}, table(BY_NAME, "Sales\n" + HEADER)),
+        ("a;b\ny;1,5\nx;2,5\n", {"key": "a"}, "a;b\nx;2,5\ny;1,5\n"),
+        ("a:b,c\n2,1\n1,2\n", {"key": "a:b:number"}, "a:b,c\n1,2\n2,1\n"),
+        (",a\n1,x\n0,y\n", {"key": 1}, ",a\n0,y\n1,x\n"),
+    ],
+)
+def test_small_tables(tmp_path, text, keywords, wanted):
+    assert sort(tmp_path, text, csv=True, **keywords) == wanted.encode()
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le"])
+def test_each_part_has_a_header_and_the_output_has_one(tmp_path, ranks, encoding):
+    parts = {"0": "", "1": table([0, 1])[:-1], "2": HEADER, "3": "\ufeff" + table([2]), "10.gz": table([3, 4])[:-1]}
+    parts = {name: text.encode(encoding) for name, text in parts.items()}
+    parts["10.gz"] = gzip.compress(parts["10.gz"])
+    assert sort(tmp_path, parts, ranks, csv=True, key="name") == table(BY_NAME).encode(encoding)
+    fastcdc.sort_dataset(tmp_path / "out", tmp_path / "again", csv=True, key="größe:number")
+    assert read_output(tmp_path / "again") == table(BY_SIZE).encode(encoding)
+
+
+LONG = b"x" * ((16 << 20) + 1)
+MANY = "".join(f'{n},"a\nb"\n' for n in range(20_000))
+REFUSALS = {
+    "decimal comma": (
+        "a;b\nx;1\ny;1,5\n",
+        {"csv": True, "key": "b:number"},
+        r"line 3 of \S+in: field 2 \('b'\) is '1,5'",
+    ),
+    "far down": (
+        f"a,b\n{MANY}n/a,c\n{MANY}",
+        {"csv": True, "key": "a:number"},
+        r"line 40,002 of \S+in: field 1 .*'n/a'",
+    ),
+    "in a part": ({"a": "1\n", "b": "2\nx"}, {"lines": True, "key": "1:number"}, r"line 2 of \S+b: field 1 is 'x'"),
+    "header as data": ("size\n1\n", {"lines": True, "key": "1:number"}, "give --header 1"),
+    "title": ("Sales\n" + table(), {"csv": True, "key": "name"}, "columns are 'Sales'.*'name', 'größe'.*--header 2"),
+    "padded title": ("Sales,,\n,,\n" + table(), {"csv": True, "key": 1}, "--header 3"),
+    "unknown column": (
+        table(),
+        {"csv": True, "key": "size"},
+        "no column 'size'. Its columns are 'name', 'größe', 'note'",
+    ),
+    "column twice": ("a,a\n1,2\n", {"csv": True, "key": "a"}, "columns 1 and 2"),
+    "name without header": ("a\n", {"lines": True, "key": "a"}, "--header 1"),
+    "field 0": ("a\n", {"lines": True, "key": 0}, "numbered from 1"),
+    "unknown type": ("a\n", {"lines": True, "key": "1:int64"}, "text or number"),
+    "long separator": ("a\n", {"lines": True, "separator": "::"}, "one ASCII character"),
+    "two separators": ("x;1,5\ny;2,5\n", {"csv": True, "header": 0}, "commas or by semicolons"),
+    "open quote": (f'a,b\n{MANY}1,"x\n2,y\n', {"csv": True}, "ends within a quoted field .* line 40,002"),
+    "open quote in the header": ('a,"b\n1,2\n', {"csv": True}, "ends within a quoted field .* line 1;"),
+    "other header": ({"a": "x,y\n1,2\n", "b": "y,x\n1,2\n"}, {"csv": True}, "headers differ"),
+    "other encoding": ({"a": "x\n", "b": "x\n".encode("utf-16")}, {"lines": True}, "in UTF-8, but .* in UTF-16"),
+    "other ending": ({"a": "x\n", "b": "x\ry\r"}, {"lines": True}, "end differently"),
+    "cut UTF-16": ("a\nb\n".encode("utf-16")[:-1], {"lines": True}, "UTF-16 text, but line 2 isn't"),
+    "cut archive": (gzip.compress(MANY.encode())[:-9], {"lines": True}, "cut short"),
+    "damaged archive": ({"a.gz": b"\0" + gzip.compress(b"a\n")[1:]}, {"lines": True}, "damaged"),
+    "empty archive": ({"a.gz": b""}, {"lines": True}, "empty"),
+    "long line": (b"a\nb\n" + LONG + b"\nc\n", {"lines": True}, r"line 3 of \S+ is longer than the limit of 16 MiB"),
+    "long row": (b'a,b\n1,"\n' + LONG + b'"\n', {"csv": True}, "line 2 of .* longer .* quote"),
+}
+
+
+@pytest.mark.parametrize("case", REFUSALS)
+def test_refusals_name_their_cause(tmp_path, case):
+    data, keywords, message = REFUSALS[case]
+    ranks = 1 + list(REFUSALS).index(case) % 2
+    with pytest.raises(FastcdcError, match=message):
+        sort(tmp_path, data, ranks, **keywords)
+    assert [path.name for path in tmp_path.iterdir()] == ["in"]
+
+
+def test_validate_finds_rows_that_are_out_of_order_or_lost(tmp_path):
+    source = write(tmp_path, table())
+    found = fastcdc.validate_dataset(source, csv=True, key="name")
+    assert (found.records, found.unordered_records, found.first_unordered) == (5, 2, 1)
+    (tmp_path / "out").write_text(table(BY_NAME[1:]), "utf-8")
+    assert fastcdc.validate_dataset(tmp_path / "out", csv=True, key="name").ok
+    assert not fastcdc.validate_dataset(tmp_path / "out", input=source, csv=True, key="name").ok
+
+
+@pytest.mark.parametrize("form", ["CR LF", "UTF-16"])
+def test_a_placement_keeps_the_header_and_the_key(tmp_path, form):
+    source, placed = write(tmp_path, FORMS[form](table([*range(5)] * 40))), tmp_path / "placed"
+
+    def work(comm):
+        fastcdc.place_dataset(source, placed, csv=True, key="name", coded=True, comm=comm)
+        fastcdc.sort_dataset(placed, tmp_path / "out", comm=comm)
+        return fastcdc.validate_dataset(tmp_path / "out", input=placed, comm=comm).ok
+
+    assert all(on_threads(4, work))
+    assert read_output(tmp_path / "out") == FORMS[form](table(index for index in BY_NAME for _ in range(40)))
+
+
+def test_from_a_pipe_into_a_pipe():
+    command = [sys.executable, "-m", "fastcdc", "sort", "-", "-", "--csv", "--key", "name"]
+    done = subprocess.run(command, input=gzip.compress(table().encode()), capture_output=True, check=True, timeout=60)
+    assert done.stdout == table(BY_NAME).encode()
