@@ -1,13 +1,15 @@
 """From a path and the user's flags to a source and its record format."""
 
+import os
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from fastcdc._errors import UsageError
+from fastcdc._errors import FastcdcError, UsageError
 from fastcdc._types import PathLike
 from fastcdc.engine.context import Context
 from fastcdc.sorter.file_source import FileSource
 from fastcdc.sorter.fixed_width import FixedWidth
+from fastcdc.sorter.proof import SuspectCopy
 from fastcdc.sorter.record_format import RecordFormat
 from fastcdc.sorter.record_options import RecordOptions
 from fastcdc.sorter.source import Source
@@ -20,6 +22,11 @@ class Input(NamedTuple):
     format: RecordFormat[Any]
     #: The user's, with what a placement remembers.
     options: RecordOptions
+
+
+def refuse_text_flags(options: RecordOptions) -> None:
+    if not options.is_text and (options.separator is not None or options.header is not None):
+        raise UsageError("--separator and --header are for text; add --lines or --csv")
 
 
 def open_input(
@@ -37,15 +44,14 @@ def open_input(
     With `any_ranks`, each rank need only be able to read the source's `share`. `like` is the input that `path` was
     sorted from, which is then read the same way. With `verify`, every copy of the input is checked first.
     """
-    if options.separator is not None or options.header is not None:
-        raise UsageError("--separator and --header are for text; add --lines or --csv")
-    if options.is_text:
-        raise NotImplementedError
-    if like and like.source.placement and not like.source.placement.format.array:
+    if like and like.source.placement and not like.source.placement.format.array and not options.is_text:
         layout = like.format.typical
         options = replace(options, record_size=layout.record_size)
         if not options.keys:
             options = replace(options, key_size=layout.key_size, key_offset=layout.key_offset)
+    if not os.path.isdir(path):
+        # Only a placement can bring --lines or --csv with it.
+        refuse_text_flags(options)
     dataset = open_dataset(
         context.net,
         path,
@@ -55,13 +61,29 @@ def open_input(
         key_offset=options.key_offset,
         keys=options.keys,
         reverse=options.reverse,
+        raw=options.is_text,
         local=options.local,
         any_ranks=any_ranks,
         verify=verify,
         tmp=tmp,
     )
-    source = FileSource(dataset)
+    if isinstance(dataset, PlacedDataset):
+        options = options.completed(dataset.placement.format.remembered())
+    refuse_text_flags(options)
+    source: Source
+    record_format: RecordFormat[Any]
+    if options.is_text:
+        from fastcdc.sorter.text_source import open_text
+
+        try:
+            source, record_format = open_text(context, dataset, options, tmp, like.format if like else None)
+        except FastcdcError as error:
+            # Opening text reads some of its rows, and a bad one may be a damaged copy's.
+            if isinstance(dataset, PlacedDataset) and not (verify or any_ranks or isinstance(error, UsageError)):
+                raise SuspectCopy(str(error)) from error
+            raise
+    else:
+        source, record_format = FileSource(dataset), FixedWidth(dataset.layout, dataset.format.array)
     if isinstance(dataset, PlacedDataset):
         source.placement, source.bad_copies = dataset.placement, tuple(dataset.bad_copies)
-        options = options.completed(dataset.placement.format.remembered())
-    return Input(source, FixedWidth(dataset.layout), options)
+    return Input(source, record_format, options)

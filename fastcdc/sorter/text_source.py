@@ -18,6 +18,7 @@ from fastcdc.kernels.text_finding import row_ends
 from fastcdc.kernels.text_order import BadRow
 from fastcdc.net.network import Network
 from fastcdc.sorter.line_format import LineFormat, UsualRow
+from fastcdc.sorter.record_format import RecordFormat
 from fastcdc.sorter.record_options import RecordOptions
 from fastcdc.sorter.sampling import Samples, sample_positions
 from fastcdc.sorter.source import Source
@@ -37,20 +38,18 @@ _CHECKED_FIRST = 64 << 10
 _BYTES_OBJECT = 16
 
 
+def text_options(options: RecordOptions) -> TextOptions:
+    return TextOptions(options.csv, options.separator, options.header, options.keys, options.reverse)
+
+
 def open_text(
-    context: Context,
-    dataset: Dataset,
-    options: RecordOptions,
-    tmp: str | None = None,
-    like: LineFormat | None = None,
-    placed: dict[str, Any] | None = None,
+    context: Context, dataset: Dataset, options: RecordOptions, tmp: str | None, like: RecordFormat[Any] | None
 ) -> tuple["TextSource", LineFormat]:
-    """Collective. The arguments are those of `open_text_dataset`."""
-    net, like_text = context.net, like.text if like else None
-    flags = TextOptions(options.csv, options.separator, options.header, options.keys, options.reverse)
+    """Collective. `dataset` is the input as bytes. If it is a sort's output, `like` may be its input's format."""
+    net, like_text = context.net, like.text if isinstance(like, LineFormat) else None
     with context.meter.phase("read"):
         for_each = partial(context.workers.each, net=net)
-        text = open_text_dataset(net, dataset, flags, context.console, for_each, tmp, like_text, placed)
+        text = open_text_dataset(net, dataset, text_options(options), context.console, for_each, tmp, like_text)
         source = TextSource(dataset, text)
         usual = source.probe(net)
     return source, LineFormat(text, usual)

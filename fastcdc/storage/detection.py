@@ -25,6 +25,7 @@ _SURE_TEXT = 1000
 # To explain why text is refused, up to this many bytes are searched for the line at fault, in steps.
 _LONGEST_SEARCH = 1 << 28
 _SEARCH_STEP = 1 << 20
+_AS_TEXT = "To sort it as text, give --lines or --csv"
 _AS_RECORDS = "or give --record-size if it really holds fixed-width records"
 
 # Archives that streams.py can't read. Each takes in enough of the header that random keys don't match it.
@@ -98,8 +99,8 @@ def _aligned_by_characters(path: str, first: bytes, other: bytes) -> FastcdcErro
     wide = next(character for character in "".join(texts) if not character.isascii())
     return FastcdcError(
         f"{path} is text aligned by characters, but records are counted in bytes: {wide!r} takes {len(wide.encode())} "
-        f"in UTF-8, so one line has {len(first):,} bytes and another {len(other):,}. Convert it to an encoding with "
-        "one byte a character, as with 'iconv -f UTF-8 -t LATIN1'"
+        f"in UTF-8, so one line has {len(first):,} bytes and another {len(other):,}. {_AS_TEXT}, or convert it to "
+        "an encoding with one byte a character, as with 'iconv -f UTF-8 -t LATIN1'"
     )
 
 
@@ -112,7 +113,7 @@ def ragged_lines(file: InputFile, line: int, width: int) -> FastcdcError:
     path, first, other = file.path, _line_at(file, 0, width), _line_at(file, line * width, width)
     return _aligned_by_characters(path, first, other) or FastcdcError(
         f"{path} is text whose lines differ in length: line {line + 1:,} isn't {width:,} bytes like the first, "
-        f"line ending included. Pad the lines to one width and end each alike, {_AS_RECORDS}"
+        f"line ending included. {_AS_TEXT}, {_AS_RECORDS}"
     )
 
 
@@ -229,7 +230,7 @@ def _examine(file: InputFile, record_size: int | None) -> Lines | None:
     if not (record_size and whole) or file.path.lower().endswith(_SUFFIXES):
         refuse_packed(file, head)
         if change := _reencoding(head, whole):
-            raise FastcdcError(f"{file.path} {change}; save it as ASCII or as UTF-8 without a BOM")
+            raise FastcdcError(f"{file.path} {change}. {_AS_TEXT}, or save it as ASCII or as UTF-8 without a BOM")
     return _lines(file, head)
 
 
@@ -243,7 +244,10 @@ def _text_lines(found: dict[InputFile, Lines | None]) -> Lines | None:
             would_be_cut = _DEFAULT.record_size % lines.width if lines.ragged is None else file.size >= _SURE_TEXT
             if file.size % _DEFAULT.record_size or would_be_cut:
                 other = next(other for other in found if other not in texts)
-                raise FastcdcError(f"{file.path} holds text lines but {other.path} doesn't; move one of them away")
+                raise FastcdcError(
+                    f"{file.path} holds text lines but {other.path} doesn't; move one of them away or, if both are "
+                    "text, give --lines or --csv"
+                )
         return None
     first_file, first = next(iter(texts.items()))
     for file, lines in texts.items():
@@ -255,12 +259,14 @@ def _text_lines(found: dict[InputFile, Lines | None]) -> Lines | None:
             samples = _line_at(first_file, 0, first.width), _line_at(file, 0, lines.width)
             raise _aligned_by_characters(file.path, *samples) or FastcdcError(
                 f"the text lines differ in length or ending: {lines.width:,} bytes in {file.path}, "
-                f"{first.width:,} in {first_file.path}. Give all parts one width and one line ending"
+                f"{first.width:,} in {first_file.path}. {_AS_TEXT}, or give all parts one width and ending"
             )
         if file.size % lines.width:
             raise _uneven_text(file, lines)
     if first.width > MAX_RECORD_SIZE:
-        raise FastcdcError(f"{first_file.path} has lines longer than the limit of {MAX_RECORD_SIZE:,} bytes")
+        raise FastcdcError(
+            f"{first_file.path} has lines longer than the limit of {MAX_RECORD_SIZE:,} bytes. {_AS_TEXT}"
+        )
     return first
 
 
@@ -287,7 +293,7 @@ def _uneven_text(file: InputFile, lines: Lines) -> FastcdcError:
         cause = "its lines differ in length. Pad them to one width and remove blank ones"
     return FastcdcError(
         f"{file.path} is text, and its {file.size:,} bytes aren't whole records of {lines.width:,} bytes "
-        f"like its first line: {cause}, {_AS_RECORDS}"
+        f"like its first line: {cause}, {_AS_RECORDS}. {_AS_TEXT}"
     )
 
 
@@ -314,7 +320,8 @@ def recognise(
         if extra := file.size % layout.record_size:
             raise FastcdcError(
                 f"{file.path} has {file.size:,} bytes, which isn't a whole number of {layout.record_size:,}-byte "
-                f"records ({extra:,} left over). If it isn't truncated, give the right --record-size"
+                f"records ({extra:,} left over). If it isn't truncated, give the right --record-size or, for text, "
+                "--lines or --csv"
             )
     for file, lines in found.items():
         if record_size and lines and lines.ragged is None and record_size % lines.width:

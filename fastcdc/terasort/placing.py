@@ -2,24 +2,72 @@
 
 import os
 import time
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from fastcdc._console import Console
 from fastcdc._keys import Keys
-from fastcdc._types import PathLike
+from fastcdc._types import Bytes, Ints, PathLike
 from fastcdc._units import format_size
 from fastcdc.coding.choice import SchemeOptions
+from fastcdc.coding.interface import Scheme
 from fastcdc.net.agreement import check_same
 from fastcdc.net.host import survey
 from fastcdc.net.job import job
+from fastcdc.net.network import Network
+from fastcdc.sorter.inputs import refuse_text_flags
 from fastcdc.sorter.record_options import RecordOptions
 from fastcdc.storage.dataset import open_dataset
+from fastcdc.storage.detection import Format
 from fastcdc.storage.output_paths import directory_beside
 from fastcdc.storage.placed import PlacedDataset
 from fastcdc.storage.placement import PlacementWriter
+from fastcdc.storage.reader import Dataset
 
 if TYPE_CHECKING:
     from fastcdc.coding.scheme_files import TableSource
+
+# The options that a placement remembers beside its key.
+_SWITCHES = ("unique", "lines", "csv")
+
+
+class _Data(NamedTuple):
+    """What is to be placed: records of one width, or the bytes of a text's rows."""
+
+    format: Format
+    units: int
+    #: For messages.
+    amount: str
+    read: Callable[[Ints, Ints, Bytes], None]
+    #: Starts and counts of what this rank can read.
+    held: tuple[Ints, Ints]
+    #: Where the scheme's files start and the last one ends, if they aren't equal.
+    bounds: Ints | None = None
+
+
+def _records(source: Dataset) -> _Data:
+    amount = f"{source.records:,} records ({format_size(source.records * source.layout.record_size)})"
+    return _Data(source.format, source.records, amount, source.read, (source.segments.starts, source.segments.counts))
+
+
+def _text(
+    net: Network, console: Console, source: Dataset, options: RecordOptions, scheme: Scheme, tmp: str | None
+) -> _Data:
+    """Collective. Each of the scheme's files gets whole rows, and the manifest gets the header."""
+    from fastcdc.sorter.text_source import text_options
+    from fastcdc.storage.text.opening import open_text_dataset
+
+    def one_by_one(work: Callable[[Any, int], None], items: Iterable[Any]) -> None:
+        for item in items:
+            work(item, 0)
+            net.progress()
+
+    text = open_text_dataset(net, source, text_options(options), console, one_by_one, tmp)
+    form = source.format._replace(text=text.describe(), keys=options.keys, reverse=options.reverse)
+    bounds = text.row_bounds(net, scheme.file_starts(np.arange(scheme.file_count + 1), text.length))
+    return _Data(form, text.length, f"{format_size(text.length)} of text", text.reader.read, text.held, bounds)
 
 
 def place_dataset(
@@ -69,12 +117,11 @@ def place_dataset(
             header=header,
             local=local,
         )
-        if options.is_text or separator is not None or header is not None:
-            raise NotImplementedError
         chosen, note = SchemeOptions(coded, scheme, replication, scheme_file).choose(net.size)
         check_same(net, scheme=chosen, records=options)
         if note:
             console.say(note)
+        tmp = directory_beside(directory)
         source = open_dataset(
             net,
             input,
@@ -84,19 +131,23 @@ def place_dataset(
             key_offset=key_offset,
             keys=options.keys,
             reverse=reverse,
+            raw=options.is_text,
             local=local,
             any_ranks=True,
             rank_0_suffices=True,
-            tmp=directory_beside(directory),
+            tmp=tmp,
         )
-        form = source.format._replace(switches=("unique",)) if unique else source.format
-        writer = PlacementWriter(
-            net, directory, chosen, source.records, form, overwrite=overwrite, sync=sync, inputs=[input]
-        )
-        amount = f"{source.records:,} records ({format_size(source.records * form.layout.record_size)})"
-        console.say(f"Placing {amount} in {os.fspath(directory)}, with {host.ranks_on_hosts()}, {writer}.")
         placed = source.placement if isinstance(source, PlacedDataset) else None
-        writer.fill(console, source.read, (source.segments.starts, source.segments.counts), read_once=not placed)
+        if placed:
+            options = options.completed(placed.format.remembered())
+        refuse_text_flags(options)
+        data = _text(net, console, source, options, chosen, tmp) if options.is_text else _records(source)
+        form = data.format._replace(switches=tuple(name for name in _SWITCHES if getattr(options, name)))
+        writer = PlacementWriter(
+            net, directory, chosen, data.units, form, overwrite=overwrite, sync=sync, inputs=[input], bounds=data.bounds
+        )
+        console.say(f"Placing {data.amount} in {os.fspath(directory)}, with {host.ranks_on_hosts()}, {writer}.")
+        writer.fill(console, data.read, data.held, read_once=not placed)
         source.check_unchanged()
         writer.commit(placed.checksums if placed else None)
         console.say(f"Done in {time.perf_counter() - began:.2f} s.")

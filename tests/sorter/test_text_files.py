@@ -189,3 +189,21 @@ def test_from_a_pipe_into_a_pipe():
     command = [sys.executable, "-m", "fastcdc", "sort", "-", "-", "--csv", "--key", "name"]
     done = subprocess.run(command, input=gzip.compress(table().encode()), capture_output=True, check=True, timeout=60)
     assert done.stdout == table(BY_NAME).encode()
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "a\nbb\n",
+        "\ufeffaa\nbb\n",
+        "aa\nbb",
+        "aa\nbb\n\n",
+        "aa\nbb\n".encode("utf-16"),
+        "é\ne\n",
+        {"a": "a\n", "b": "bb\n"},
+        "abc",
+    ],
+)
+def test_text_that_is_refused_as_records_is_pointed_to_the_flags(tmp_path, data):
+    with pytest.raises(FastcdcError, match="--lines or --csv"):
+        sort(tmp_path, data)

@@ -1,6 +1,5 @@
 """Opening files, or a placement, as text on all ranks."""
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,6 @@ from fastcdc._errors import FastcdcError, UsageError
 from fastcdc._types import Ints
 from fastcdc.kernels.text_order import Dialect, TextOrder
 from fastcdc.net.network import Network
-from fastcdc.storage.manifest import PLACEMENT
 from fastcdc.storage.reader import Dataset
 from fastcdc.storage.text.columns import parse_keys
 from fastcdc.storage.text.options import TextOptions
@@ -33,10 +31,20 @@ class Text:
     #: Where the scheme's files start and the last one ends, if the data's places dictate that.
     bounds: Ints | None
 
-    def row_bounds(self, bounds: Ints) -> Ints:
-        """Ascending places from 0 to `length`, each moved on to where a row starts. This rank must hold all rows."""
-        _, counts = self.reader.align(bounds[:-1], np.diff(bounds))
-        return np.append(0, np.cumsum(counts))
+    @property
+    def held(self) -> tuple[Ints, Ints]:
+        """Starts and counts of all that this rank can read."""
+        extents = np.array([(stretch.start, stretch.size) for stretch in self.reader.stretches], np.int64)
+        starts, counts = extents.reshape(-1, 2).T.copy()
+        return starts, counts
+
+    def row_bounds(self, net: Network, places: Ints) -> Ints:
+        """Collective. Each of these places, moved on to where a row starts or the last one ends."""
+        own, ends = np.flatnonzero(in_share(self.share, places)), np.add(*self.held)
+        moved = np.full_like(places, self.length)
+        moved[own], _ = self.reader.align(places[own], ends[ends.searchsorted(places[own], "right")] - places[own])
+        bounds: Ints = net.allreduce(moved, np.minimum)
+        return bounds
 
     def describe(self) -> dict[str, Any]:
         """All that a placement must keep beside the rows, for JSON."""
@@ -59,18 +67,12 @@ def open_text_dataset(
     for_each: ForEach,
     tmp: str | None = None,
     like: Text | None = None,
-    placed: dict[str, Any] | None = None,
 ) -> Text:
-    """Collective. `dataset` is the input as bytes. If it is a sort's output, `like` may be that sort's input.
-
-    If it is a placement of text, `placed` is what `Text.describe` gave when that was made.
-    """
+    """Collective. `dataset` is the input as bytes. If it is a sort's output, `like` may be that sort's input."""
     segments = list(zip(*(column.tolist() for column in dataset.segments), strict=True))
-    if placed is not None:
+    if (placed := dataset.format.text) is not None:
         style = _placed_style(placed, dataset.path, options)
         stretches = {start: Stretch(dataset.files[file], skip, size) for start, size, file, skip in segments}
-    elif dataset.scheme and net.broadcast(os.path.exists(os.path.join(dataset.path, PLACEMENT))):
-        raise UsageError(f"{dataset.path} was placed as fixed-width records; place it again with --lines or --csv")
     else:
         refuse_false_archives(dataset.files)
         files = {start: dataset.files[file] for start, _, file, _ in segments}

@@ -1,0 +1,44 @@
+"""Text on hosts that share no files: each host's own parts, and placements with a damaged copy."""
+
+from pathlib import Path
+
+import pytest
+from spoiling import copies_in, flip, joined_parts, on_hosts
+
+import fastcdc
+
+HEADER = b"id,note\n"
+ROWS = [b'%d,"x\n%s"\n' % (number * 37 % 101, b"y" * (number % 9)) for number in range(600)]
+SORTED = HEADER + b"".join(sorted(ROWS, key=lambda row: int(row.split(b",")[0])))
+FLAGS = {"csv": True, "key": "id:number"}
+
+
+@pytest.fixture(autouse=True)
+def hosts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for host, rows in enumerate([ROWS[:50], [], ROWS[50:]]):
+        Path(f"host{host}/in").mkdir(parents=True)
+        Path(f"host{host}/in/{host}.csv").write_bytes((HEADER + b"".join(rows))[:-1])
+
+
+def test_each_host_brings_its_own_rows():
+    def work(here, comm):
+        fastcdc.sort_dataset(here / "in", here / "out", local=True, comm=comm, **FLAGS)
+        return fastcdc.validate_dataset(here / "out", input=here / "in", local=True, comm=comm, **FLAGS).ok
+
+    assert all(on_hosts([0, 1, 2, 2], work))
+    assert joined_parts("out") == SORTED
+
+
+@pytest.mark.parametrize("spoiled", [b"y", b'"', b"\n", b"1"], ids=["value", "quote", "line ending", "number"])
+def test_a_placement_outlives_a_flipped_bit(spoiled):
+    def place(here, comm):
+        fastcdc.place_dataset(
+            here / "in", here / "placed", local=True, scheme="subsets", replication=2, comm=comm, **FLAGS
+        )
+
+    on_hosts([0, 1, 2], place)
+    piece, offset, _ = copies_in("host0/placed")[0]
+    flip(piece, piece.read_bytes().index(spoiled, offset + 20), 6)
+    on_hosts([0, 1, 2], lambda here, comm: fastcdc.sort_dataset(here / "placed", here / "out", comm=comm))
+    assert joined_parts("out") == SORTED
