@@ -15,7 +15,7 @@ _STARTS = 100_003
 
 
 class RandomGroups:
-    """Stands in for a scheme: groups of mixed sizes in any order of ranks, some of them twice, which may leave ranks out."""
+    """Stands in for a scheme. Groups have mixed sizes and orders, may repeat, and may leave ranks out."""
 
     load = 0
 
