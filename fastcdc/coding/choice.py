@@ -207,12 +207,6 @@ class SchemeOptions:
             )
 
 
-def choose_scheme(
-    ranks: int, *, coded: bool = False, scheme: str | None = None, replication: int | None = None
-) -> tuple[Scheme, str]:
-    return SchemeOptions(coded, scheme, replication).choose(ranks)
-
-
 def scheme_from_description(fields: Mapping[str, object]) -> Scheme:
     """The reverse of `Scheme.describe`. Ignores other fields. A ValueError says what is wrong."""
     name, ranks, replication = (fields.get(field) for field in ("scheme", "ranks", "replication"))

@@ -20,7 +20,7 @@ KINDS: dict[str, type["Scheme"]] = {}
 class Groups(NamedTuple):
     """One rank's groups, a row each, in an order that all ranks share. There may be none."""
 
-    #: The ranks of each group, ascending. Groups smaller than the scheme's largest are padded with NONE.
+    #: The ranks of each group, in an order that they share. Smaller groups are padded with NONE.
     members: Ints
     #: For each member, the file that it lacks and all the other members map, or NONE.
     lacked: Ints
