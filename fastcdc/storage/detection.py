@@ -9,6 +9,7 @@ import numpy as np
 
 from fastcdc._console import Console
 from fastcdc._errors import FastcdcError
+from fastcdc._types import Bytes
 from fastcdc.kernels.layout import MAX_RECORD_SIZE, Layout
 from fastcdc.kernels.reading import first_ragged_line
 from fastcdc.storage.listing import InputFile
@@ -20,6 +21,8 @@ _HEAD = 8192
 _LONG_TEXT = 256
 # Lines that hold control bytes are believed once this many have one length.
 _REGULAR_LINES = 8
+# Hive separates nested fields with up to this many different control bytes.
+_MOST_SEPARATORS = 8
 # A file this long doesn't pass for text by chance.
 _SURE_TEXT = 1000
 # To explain why text is refused, up to this many bytes are searched for the line at fault, in steps.
@@ -181,21 +184,45 @@ def _is_text_with_controls(head: bytes) -> bool:
 
     The alternative is binary records of the default size that are mostly text, as TeraGen's are.
     """
-    size, is_utf_8 = _DEFAULT.record_size, bool(_decode(head, "utf-8"))
-    if _share(head, _CONTROL_BYTES) > 0.25 or not (is_utf_8 or _share(head, _PRINTABLE) > 0.75):
-        return False
-    count = len(head) // size
-    rows = np.frombuffer(head, np.uint8, count * size).reshape(count, size)
-    if is_utf_8 and b"\0" not in head:
-        # Small binary numbers can pass for UTF-8 too, but then come with zeros.
+    is_utf_8, controls = bool(_decode(head, "utf-8")), _share(head, _CONTROL_BYTES)
+    separators = set(head) & set(_CONTROL_BYTES) - set(_TERMINAL_CONTROLS)
+    # Small binary numbers can pass for UTF-8 too, but then come with zeros or with many kinds of control byte.
+    if is_utf_8 and 0 not in separators and len(separators) <= _MOST_SEPARATORS and controls <= 0.5:
         return True
-    if count and (rows[:, -1] == ord("\n")).all():
+    rows = _as_records(head)
+    if controls > 0.25 or (len(rows) and (rows[:, -1] == ord("\n")).all()):
         return False
     if _is_text(head.translate(None, _TERMINAL_CONTROLS)):
         return True
-    # A record's binary fields stay in their columns, while whatever is in ragged lines drifts.
-    unprintable = ~np.isin(rows, np.frombuffer(_PRINTABLE, np.uint8))
-    return count >= 3 and bool(unprintable.mean(axis=0).max() < 0.5)
+    return (is_utf_8 or _share(head, _PRINTABLE) > 0.75) and _drifts(head)
+
+
+def _as_records(head: bytes) -> Bytes:
+    size = _DEFAULT.record_size
+    return np.frombuffer(head, np.uint8, len(head) // size * size).reshape(-1, size)
+
+
+def _drifts(head: bytes) -> bool:
+    """A record's binary fields stay in their columns, while whatever is in ragged lines drifts."""
+    unprintable = ~np.isin(_as_records(head), np.frombuffer(_PRINTABLE, np.uint8))
+    return len(unprintable) >= 3 and bool(unprintable.mean(axis=0).max() < 0.5)
+
+
+def _refuse_text_with_zeros(file: InputFile, head: bytes) -> None:
+    """Two kinds of ragged text whose zero bytes would make them pass for binary records."""
+    entries = head.split(b"\0")[:-1]
+    if len(entries) >= _REGULAR_LINES and all(entries) and _is_text(b"".join(entries)) and _drifts(head):
+        raise FastcdcError(
+            f"{file.path} is text whose entries end with a zero byte, as from 'find -print0'. "
+            f"Turn them into lines with tr '\\0' '\\n' and give --lines, {_AS_RECORDS}"
+        )
+    if head.startswith(bytes(_LONG_TEXT)):
+        tail = file.read(max(file.size - _HEAD, 0), _HEAD).lstrip(b"\0")
+        if _is_text(tail) and len({len(line) for line in tail.split(b"\n")[1:-1]}) > 1:
+            raise FastcdcError(
+                f"{file.path} is text after a run of zero bytes, like a log that was truncated while in use. "
+                f"Remove them with tr -d '\\0' and give --lines, {_AS_RECORDS}"
+            )
 
 
 def _is_regular(file: InputFile, head: bytes, lines: Lines) -> bool:
@@ -231,7 +258,10 @@ def _examine(file: InputFile, record_size: int | None) -> Lines | None:
         refuse_packed(file, head)
         if change := _reencoding(head, whole):
             raise FastcdcError(f"{file.path} {change}. {_AS_TEXT}, or save it as ASCII or as UTF-8 without a BOM")
-    return _lines(file, head)
+    lines = _lines(file, head)
+    if lines is None and record_size is None:
+        _refuse_text_with_zeros(file, head)
+    return lines
 
 
 def _text_lines(found: dict[InputFile, Lines | None]) -> Lines | None:

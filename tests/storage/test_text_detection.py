@@ -45,6 +45,31 @@ def test_a_ragged_line_far_down_among_lines_of_100_bytes_with_control_bytes():
         fastcdc.sort_dataset("in", "out")
 
 
+DISGUISES = {
+    "short Hive fields": (
+        b"",
+        lambda rng: b"\x01".join(b"%d" % rng.randint(0, 30) for _ in range(6)) + b"\n",
+        "differ",
+    ),
+    "colours in a code page": (
+        b"",
+        lambda rng: b"\x1b[31m" + b"\xe9\xf2" * rng.randint(5, 30) + b"\x1b[0m\n",
+        "differ",
+    ),
+    "find -print0": (b"", lambda rng: b"./" + b"x" * rng.randint(5, 30) + b"\0", "end with a zero byte"),
+    "a truncated log": (bytes(9000), lambda rng: b"x" * rng.randint(5, 30) + b"\n", "after a run of zero bytes"),
+}
+
+
+@pytest.mark.parametrize("name", DISGUISES)
+def test_ragged_text_that_looks_little_like_text(name):
+    (start, line, cause), rng = DISGUISES[name], random.Random(0)
+    Path("in").write_bytes(start + b"".join(line(rng) for _ in range(500))[:5000])
+    with pytest.raises(fastcdc.FastcdcError, match=cause):
+        fastcdc.sort_dataset("in", "out")
+    assert fastcdc.validate_dataset("in", record_size=100).records == len(start) // 100 + 50
+
+
 def test_ragged_text_among_binary_parts():
     fastcdc.generate(10, "in")
     Path("in/notes").write_bytes(ragged(random.Random(0), 2000, b"", ASCII))
@@ -59,6 +84,7 @@ def test_binary_records_that_are_mostly_text_stay_records(count):
         lambda number: (number + 10).to_bytes(4, "big") + b"x" * 96,
         lambda number: b"\n" + b"name".ljust(19, b"\0") + b"x" * 80,
         lambda number: b"\n\x02\xff" + rng.randbytes(7) + b"x" * 90,
+        lambda number: bytes(rng.choices(range(1, 100), k=100)),
     ]
     for form in forms:
         Path("in").write_bytes(b"".join(map(form, range(count))))
