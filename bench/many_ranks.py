@@ -15,6 +15,8 @@ from launching import PACKAGE
 from workload import Input, run_verified
 
 NOW, RELEASED = "fastcdc", "fastcdc 0.1.0"
+#: What a rank takes with Python, NumPy, MPI and its buffers: in all, far more than the data.
+RANK_MEMORY = 60_000_000
 
 
 @contextlib.contextmanager
@@ -42,6 +44,7 @@ def sort(bench: Bench, source: Input, environment: dict[str, str]) -> Sample:
     report = bench.directory / "report.json"
     arguments = source.path, bench.output, "--no-sync", "--report", report
     command = fastcdc_command("sort", *arguments, ranks=bench.options.ranks)
+    bench.warm(RANK_MEMORY * bench.options.ranks)
     sample = run_verified(bench, source, command, env=environment)
     sample.report = json.loads(report.read_text())
     report.unlink()
