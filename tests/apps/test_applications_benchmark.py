@@ -1,0 +1,21 @@
+"""The applications' benchmark runs, and finds every output right."""
+
+from pathlib import Path
+
+import pytest
+from helpers import run_python
+
+
+@pytest.mark.mpi
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("arguments", "figure"),
+    [
+        (["wordcount", "--size", "1M", "--vocabulary", 5000], "Counter / fastcdc"),
+        (["matvec", "--size", 1000], "fastcdc.multiply / numpy.matmul"),
+        (["spilling", "--size", "50M", "--memory", "8M"], "MB on the fullest rank"),
+    ],
+)
+def test_each_mode_in_small(tmp_path, arguments, figure):
+    script = Path(__file__).parents[2] / "bench" / "applications.py"
+    assert figure in run_python(script, *arguments, "--repeats", 1, "--no-warm", "--dir", tmp_path).stdout
