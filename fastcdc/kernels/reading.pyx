@@ -1,12 +1,14 @@
-# distutils: sources = csrc/files.c
+# distutils: sources = csrc/files.c csrc/huge_window.c
 """Reading many extents of a file in one call."""
 
 import os
 
 import numpy as np
 
+from cpython.buffer cimport PyBuffer_FillInfo
+from libc.errno cimport errno
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t
-from posix.mman cimport MAP_FAILED, MAP_SHARED, PROT_READ, mmap, munmap
+from posix.mman cimport MAP_FAILED, MAP_FIXED, MAP_SHARED, PROT_READ, mmap, munmap
 
 
 cdef extern from "<sys/mman.h>" nogil:
@@ -16,6 +18,11 @@ cdef extern from "files.h" nogil:
     int64_t files_read(int, const int64_t *, const int64_t *, const int64_t *, size_t, uint8_t *)
     int64_t files_read_samples(int, const int64_t *, const int64_t *, const int64_t *, size_t, uint8_t *)
     int files_revalidate(const char *)
+
+cdef extern from "huge_window.h" nogil:
+    const int HUGE_PAGE_SIZE
+    uint8_t *huge_window_reserve(int64_t size)
+    void huge_window_close(uint8_t *window, int64_t size)
 
 cdef extern from "lines.h" nogil:
     size_t c_first_ragged_line "first_ragged_line"(const uint8_t *, size_t, size_t, uint8_t)
@@ -88,6 +95,31 @@ cdef class CutReader:
                 place += size
                 first += 1
         return first == end
+
+
+cdef class ReadWindow:
+    """A read-only buffer over a stretch of a file, aligned so that the kernel can map a huge page in one step."""
+
+    cdef uint8_t *start
+    cdef int64_t size, reserved
+
+    def __cinit__(self, int fd, int64_t offset, int64_t size):
+        if offset < 0 or offset % HUGE_PAGE_SIZE or not 0 < size < <int64_t>1 << 62:
+            raise ValueError("a window must start at a huge page, and hold something")
+        self.size, self.reserved = size, size + -size % HUGE_PAGE_SIZE
+        self.start = huge_window_reserve(self.reserved)
+        if not self.start:
+            raise MemoryError("can't map the input")
+        if mmap(self.start, size, PROT_READ, MAP_SHARED | MAP_FIXED, fd, offset) == MAP_FAILED:
+            raise OSError(errno, os.strerror(errno))
+
+    def __getbuffer__(self, Py_buffer *view, int flags):
+        PyBuffer_FillInfo(view, self, self.start, self.size, True, flags)
+
+    def __dealloc__(self):
+        if self.start:
+            with nogil:
+                huge_window_close(self.start, self.reserved)
 
 
 def read_extents(int fd, offsets, sizes, out):

@@ -21,6 +21,9 @@ class FileSource(Source):
     def read_batches(self, starts: Ints, counts: Ints, step: int, out: Bytes) -> Iterator[None]:
         return self.dataset.read_batches(starts, counts, step, out)
 
+    def read_pieces(self, first: int, count: int) -> Iterator[Bytes]:
+        return (self.dataset.map_pieces if self.dataset.can_map else super().read_pieces)(first, count)
+
     def read_keys(self, positions: Ints) -> Samples:
         return Samples(self.dataset.read_keys(positions), positions)
 

@@ -13,7 +13,9 @@ from fastcdc._types import Bytes, Ints
 from fastcdc.coding.schemes import Scheme
 from fastcdc.kernels.checking import normalised_keys
 from fastcdc.kernels.layout import TypedLayout
-from fastcdc.kernels.reading import CutReader, first_ragged_line, locate, read_extents_to
+from fastcdc.kernels.map_guard import MapGuard
+from fastcdc.kernels.memory import HUGE_PAGE
+from fastcdc.kernels.reading import CutReader, ReadWindow, first_ragged_line, locate, read_extents_to
 from fastcdc.storage import direct_io
 from fastcdc.storage.detection import Format, ragged_lines
 from fastcdc.storage.listing import InputFile, naming
@@ -25,6 +27,7 @@ _BLANK_RECORDS = 4 << 20
 # A smaller input is soon read from anywhere.
 _LEAST_COLD_BYTES = 32 << 20
 _CACHE_PROBES = 16
+_MAPPED_BYTES = 32 << 20
 
 
 class Segments(NamedTuple):
@@ -109,6 +112,28 @@ class Dataset:
             if self.format.line_ending is not None:
                 self._check_lines(files[cuts], skips[cuts], sizes[cuts], out, self.format.line_ending)
             yield
+
+    @property
+    def can_map(self) -> bool:
+        """Whether `map_pieces` will save the copying, and can't meet a failing disk."""
+        return self.format.line_ending is None and all(
+            os.path.isfile(file.path) and direct_io.is_in_memory(file.path) for file in self.files
+        )
+
+    def map_pieces(self, first: int, count: int) -> Iterator[Bytes]:
+        """A range of records in the files' own memory, in pieces that each stay valid until the next is asked for."""
+        width = self.layout.record_size
+        step = max(_MAPPED_BYTES // width, 1) * width
+        for index, skip, records in np.column_stack(self.segments.locate(np.array([first]), np.array([count]))).tolist():
+            start, file = int(self._header_sizes[index]) + skip * width, self.files[index]
+            for offset in range(start, start + records * width, step):
+                margin, size = offset % HUGE_PAGE, min(step, start + records * width - offset)
+                with naming(file.path), self._opened(index) as descriptor:
+                    pages = memoryview(ReadWindow(descriptor, offset - margin, margin + size))
+                guard = MapGuard(pages)
+                yield np.frombuffer(pages, np.uint8, size, margin)
+                if guard.tripped:
+                    raise file.changed("shrank")
 
     def _check_lines(self, files: Ints, skips: Ints, sizes: Ints, records: Bytes, ending: int) -> None:
         """Only each file's first lines were seen on opening."""
