@@ -41,16 +41,20 @@ $(VENV)/with-%: $(VENV)/installed
 	$(PIP) --no-build-isolation --editable '.[$*]'
 	touch $@
 
-demo: build ## sort 1 GB uncoded and coded on 8 ranks, validate, compare
+# Usage: $(call demo_sort,NAME,FLAGS)
+demo_sort = $(MPIEXEC) -n $(DEMO_RANKS) $(BIN)/fastcdc sort $(DEMO_DIR)/in $(DEMO_DIR)/out --overwrite \
+	--report $(DEMO_DIR)/$(1).json $(2) && $(BIN)/fastcdc validate $(DEMO_DIR)/out --input $(DEMO_DIR)/in
+
+demo: build ## sort 1 GB on 8 ranks uncoded, replicated and coded; validate; compare
 	mkdir -p $(DEMO_DIR)
 	$(BIN)/fastcdc teragen $(DEMO_SIZE) $(DEMO_DIR)/in --overwrite
-	$(MPIEXEC) -n $(DEMO_RANKS) $(BIN)/fastcdc sort $(DEMO_DIR)/in $(DEMO_DIR)/out --overwrite --report $(DEMO_DIR)/uncoded.json
-	$(BIN)/fastcdc validate $(DEMO_DIR)/out --input $(DEMO_DIR)/in
-	$(MPIEXEC) -n $(DEMO_RANKS) $(BIN)/fastcdc sort $(DEMO_DIR)/in $(DEMO_DIR)/out --overwrite --report $(DEMO_DIR)/coded.json --coded
-	$(BIN)/fastcdc validate $(DEMO_DIR)/out --input $(DEMO_DIR)/in
+	$(call demo_sort,uncoded,)
+	$(call demo_sort,replicated,--scheme replicated)
+	$(call demo_sort,coded,--coded)
 	rm -r $(DEMO_DIR)/in $(DEMO_DIR)/out
-	$(BIN)/fastcdc plot $(DEMO_DIR)/uncoded.json $(DEMO_DIR)/coded.json --output $(DEMO_DIR)/comparison.png
-	@echo 'Within one machine coding saves bytes, not time. docs/when-coding-helps.md shows where it saves both.'
+	$(BIN)/fastcdc plot $(patsubst %,$(DEMO_DIR)/%.json,uncoded replicated coded) --output $(DEMO_DIR)/comparison.png
+	@echo 'Replication alone cuts the bytes sent. Coding cuts the load further, which shows on the wire only with multicast.'
+	@echo 'Within one machine neither saves time. docs/when-coding-helps.md shows where they do.'
 
 test: build ## run the quick tests, which cover every kind (PYTEST_FLAGS='-k coding' for some)
 	$(PYTEST) -m 'not exhaustive' $(PYTEST_FLAGS)

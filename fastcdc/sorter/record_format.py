@@ -130,7 +130,7 @@ class RecordFormat(ABC, Generic[S]):
         """The fields of a `Scan`, for records that start at `position` of their source."""
 
     @abstractmethod
-    def fingerprints(self, records: Bytes) -> tuple[NDArray[Any], NDArray[Any]]:
+    def fingerprints(self, records: Bytes, position: int) -> tuple[NDArray[Any], NDArray[Any]]:
         """A 64-bit hash of each record's key, and each record's CRC-32."""
 
     def header(self, records: int) -> bytes:

@@ -67,7 +67,8 @@ def sort_dataset(
 
     The arguments are the flags of `fastcdc sort`. Every rank of `comm` calls this with the same ones.
     """
-    is_piped = os.fspath(output) == STANDARD_STREAM
+    # An output of the wrong type is refused inside the job, so that all ranks fail together.
+    is_piped = str(output) == STANDARD_STREAM
 
     def sort(verify: bool) -> Report:
         with open_context(comm, threads, quiet, piped=is_piped) as context:

@@ -1,8 +1,10 @@
 """Standard output as a sort's sink."""
 
+import contextlib
 import os
 import sys
 import threading
+from collections.abc import Iterable
 
 from fastcdc._errors import FastcdcError, PipeClosed, UsageError
 from fastcdc._types import Bytes, PathLike
@@ -15,6 +17,20 @@ _STANDARD_OUTPUT = 1
 _MOST_AHEAD = 24 << 20
 
 
+def check_not_standard_output(inputs: Iterable[PathLike]) -> None:
+    """Refuse to write to standard output if the shell has aimed it at an input, or at a file in an input directory."""
+    for given in inputs:
+        with contextlib.suppress(OSError):
+            paths = (
+                [entry.path for entry in os.scandir(given) if entry.name[0] not in "_."]
+                if os.path.isdir(given)
+                else [given]
+            )
+            for path in filter(os.path.isfile, paths):
+                if os.path.samestat(os.stat(path), os.fstat(_STANDARD_OUTPUT)):
+                    raise FastcdcError(f"standard output is the input {os.fspath(path)}; redirect it to another file")
+
+
 class StreamSink(Sink):
     """For one rank, so it is also its own only part. Threads write out of order, and it puts that right."""
 
@@ -25,8 +41,7 @@ class StreamSink(Sink):
             raise UsageError("only one process can write to standard output (-); drop mpiexec, or name an output")
         if sys.stdout is None:
             raise FastcdcError("standard output is closed; redirect it to a file")
-        if os.path.isfile(input) and os.path.samestat(os.stat(input), os.fstat(_STANDARD_OUTPUT)):
-            raise FastcdcError(f"standard output is the input {os.fspath(input)}; redirect it to another file")
+        check_not_standard_output([input])
         sys.stdout.flush()
         self.directory, self.size, self.written = directory, 0, 0
         self._ahead: dict[int, bytes] = {}

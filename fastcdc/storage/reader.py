@@ -124,7 +124,9 @@ class Dataset:
         """A range of records in the files' own memory, in pieces that each stay valid until the next is asked for."""
         width = self.layout.record_size
         step = max(_MAPPED_BYTES // width, 1) * width
-        for index, skip, records in np.column_stack(self.segments.locate(np.array([first]), np.array([count]))).tolist():
+        for index, skip, records in np.column_stack(
+            self.segments.locate(np.array([first]), np.array([count]))
+        ).tolist():
             start, file = int(self._header_sizes[index]) + skip * width, self.files[index]
             for offset in range(start, start + records * width, step):
                 margin, size = offset % HUGE_PAGE, min(step, start + records * width - offset)

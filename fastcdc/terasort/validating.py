@@ -170,7 +170,7 @@ def _distinct(context: Context, opened: Input) -> tuple[int, int]:
     net, found = context.net, []
 
     def note(start: int, blocks: Iterator[tuple[Bytes, int]]) -> None:
-        if each := [opened.format.fingerprints(data) for data, _ in blocks]:
+        if each := [opened.format.fingerprints(*block) for block in blocks]:
             found.append((start, *_firsts(each)))
 
     _read_stretches(context, opened.source, note)

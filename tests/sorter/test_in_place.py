@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 import threading
 
 import pytest
@@ -11,7 +12,7 @@ from helpers import on_threads, read_output, run_command, stable_sort
 import fastcdc
 from fastcdc.kernels.writing import HugeWindow
 from fastcdc.sorter import file_sink, in_place, pipeline
-from fastcdc.storage import output_memory
+from fastcdc.storage import output_memory, reader
 
 
 @pytest.fixture(autouse=True)
@@ -72,3 +73,24 @@ def test_ranks_under_mpiexec_share_their_parts(tmp_path, tmpfs):
     report = json.loads((tmp_path / "r.json").read_text())
     assert (report["transport"], report["bytes_sent"]) == ("memory", 0)
     assert report["load"]["measured"] == pytest.approx(2 / 3, rel=0.01)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_an_input_on_tmpfs_is_mapped_piece_by_piece(tmpfs, monkeypatch, ranks):
+    monkeypatch.setattr(reader, "_MAPPED_BYTES", 700_001)
+    monkeypatch.delattr(reader.Dataset, "read_batches")
+    records = make_records("few", 50_001)
+    (tmpfs / "in").mkdir()
+    for number, part in enumerate([records[:30_000], records[:0], records[30_000:]]):
+        part.tofile(tmpfs / "in" / f"part-{number}")
+    on_threads(ranks, lambda net: fastcdc.sort_dataset(tmpfs / "in", tmpfs / "out", comm=net))
+    assert read_output(tmpfs / "out") == stable_sort(records).tobytes()
+
+
+def test_a_mapped_input_that_shrinks_is_an_error_and_no_crash(tmpfs, monkeypatch):
+    make_records("uniform", 50_000).tofile(tmpfs / "in")
+    guard = reader.MapGuard
+    monkeypatch.setattr(reader, "MapGuard", lambda pages: os.truncate(tmpfs / "in", 100) or guard(pages))
+    with pytest.raises(fastcdc.FastcdcError, match="shrank"):
+        fastcdc.sort_dataset(tmpfs / "in", tmpfs / "out", threads=1)
+    assert [path.name for path in tmpfs.iterdir()] == ["in"]

@@ -17,8 +17,8 @@ def records(tmp_path):
     return records
 
 
-def start(tmp_path, *flags, stdout=subprocess.PIPE):
-    command = [sys.executable, "-m", "fastcdc.sort", tmp_path / "in", "-", *flags]
+def start(tmp_path, *flags, stdout=subprocess.PIPE, name="in"):
+    command = [sys.executable, "-m", "fastcdc.sort", tmp_path / name, "-", *flags]
     return subprocess.Popen(command, stdout=stdout, stderr=subprocess.PIPE)
 
 
@@ -43,8 +43,9 @@ def test_a_full_disk_is_an_error(tmp_path, records):
     assert process.returncode == 1
 
 
-def test_the_input_is_not_appended_to(tmp_path, records):
-    with open(tmp_path / "in", "ab") as same, start(tmp_path, stdout=same) as process:
+@pytest.mark.parametrize("name", ["in", "."])
+def test_the_input_is_not_appended_to(tmp_path, records, name):
+    with open(tmp_path / "in", "ab") as same, start(tmp_path, stdout=same, name=name) as process:
         assert b"standard output is the input" in process.communicate(timeout=60)[1]
     assert (tmp_path / "in").read_bytes() == records.tobytes()
 
