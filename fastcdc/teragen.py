@@ -22,7 +22,7 @@ def _generate(arguments: argparse.Namespace) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser("teragen", __doc__)
     add = parser.add_argument
-    add("size", metavar="SIZE")
+    add("size", metavar="SIZE", help="bytes with a unit, like 12G, or a number of records")
     add("output", metavar="OUTPUT", nargs="?", default="tera-in", help="a new directory (default: tera-in)")
     add("--format", choices=("hadoop", "gensort", "ascii"), default="hadoop", help="(default: hadoop)")
     add("--skew", action="store_true", help="skewed keys, as from gensort -s")
