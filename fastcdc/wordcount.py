@@ -21,11 +21,13 @@ def _split(text: str) -> list[str]:
 def _count(arguments: argparse.Namespace) -> None:
     from fastcdc.apps.counting import count_words
     from fastcdc.apps.tables import choose_format, format_counts
+    from fastcdc.sorter.stream_sink import check_not_standard_output
 
     if arguments.output not in (None, "-"):
         count_words(**vars(arguments))
         return
     # Standard output holds the counts and nothing else.
+    check_not_standard_output(filter(None, [*arguments.files, arguments.words_file]))
     arguments.output = None
     with contextlib.redirect_stdout(sys.stderr):
         result = count_words(**vars(arguments))

@@ -56,3 +56,12 @@ def test_several_ranks_are_refused(tmp_path, monkeypatch):
     with pytest.raises(fastcdc.UsageError, match="only one process"):
         on_threads(2, lambda comm: fastcdc.sort_dataset("in", "-", comm=comm))
     assert [path.name for path in tmp_path.iterdir()] == ["in"]
+
+
+def test_wordcount_does_not_append_to_its_input(tmp_path):
+    (text := tmp_path / "text").write_text("a b\n")
+    with open(text, "ab") as same:
+        command = [sys.executable, "-m", "fastcdc.wordcount", text]
+        done = subprocess.run(command, stdout=same, stderr=subprocess.PIPE, timeout=60)
+    assert (done.returncode, text.read_text()) == (1, "a b\n")
+    assert b"standard output is the input" in done.stderr
