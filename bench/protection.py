@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import sys
+import time
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,8 @@ from harness import Bench, Mode, Sample, Skipped, Unfinished, WrongOutput, fastc
 import fastcdc
 from fastcdc._units import format_size, parse_records
 from fastcdc.coding.schemes import Resolvable
+from fastcdc.kernels.fingerprints import Tally
+from fastcdc.sorter.source import PIECE_BYTES
 
 # The same sort without its tally, which is all that the checks consist of. fastcdc itself has no such switch.
 UNCHECKED = """
@@ -29,9 +32,19 @@ def design(text: str) -> Resolvable:
     return Resolvable(*map(int, text.split(",")))
 
 
+def checksum_rate() -> float:
+    """Bytes for each second of CPU, on pieces that have just been read. Whole jobs vary by more than they take."""
+    piece, rounds = np.ones(PIECE_BYTES, np.uint8), 4000
+    tally, started = Tally(np.array([0, rounds * PIECE_BYTES]), 1), time.thread_time()
+    for index in range(rounds):
+        tally.add(index * PIECE_BYTES, piece)
+    return rounds * PIECE_BYTES / (time.thread_time() - started)
+
+
 def checks(bench: Bench) -> None:
     """The CPU time of a coded sort of a healthy placement, with and without the checksums."""
     placed, size = bench.directory / "placed", bench.options.size
+    bench.target("checksums alone, GB per CPU second", checksum_rate() / 1e9)
     for scheme in bench.options.designs:
         making = fastcdc_command("teragen", size, placed, "-r", scheme.replication, "--no-sync", ranks=scheme.ranks)
         bench.run(making)
