@@ -13,6 +13,9 @@ from fastcdc.kernels.layout import Layout
 from fastcdc.sorter.sampling import Samples
 from fastcdc.sorter.source import PIECE_BYTES, Source
 
+# Rows that aren't copied need not fit in the cache, and threads wait for the GIL after every piece.
+_VIEW_BYTES, _VIEW_ROWS = 32 << 20, 1 << 18
+
 #: Given some of this rank's rows, counted from its first, returns their records end to end.
 Reader: TypeAlias = Callable[[slice | Ints], Bytes]
 
@@ -80,7 +83,9 @@ class ArraySource(Source):
             yield
 
     def read_pieces(self, first: int, count: int) -> Iterator[Bytes]:
-        step = max(1, PIECE_BYTES // self.unit)
+        # Two reads of the same rows give the same memory only if reading doesn't copy.
+        is_view = count > 1 and np.may_share_memory(self._records(first, 2), self._records(first, 2))
+        step = min(_VIEW_ROWS, _VIEW_BYTES // self.unit) if is_view else max(1, PIECE_BYTES // self.unit)
         for start in range(first, first + count, step):
             yield self._records(start, min(step, first + count - start))
 
