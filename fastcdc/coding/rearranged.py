@@ -51,6 +51,22 @@ class Relabelled(Scheme):
         return self.original.groups_per_rank
 
     @property
+    def group_count(self) -> int:
+        return self.original.group_count
+
+    @property
+    def mean_replication(self) -> float:
+        return self.original.mean_replication
+
+    @property
+    def chunks_per_rank(self) -> int:
+        return self.original.chunks_per_rank
+
+    @property
+    def group_mix(self) -> dict[tuple[int, int], int]:
+        return self.original.group_mix
+
+    @property
     def load(self) -> float:
         return self.original.load
 

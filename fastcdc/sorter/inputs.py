@@ -49,7 +49,8 @@ def open_input(
         options = replace(options, record_size=layout.record_size)
         if not options.keys:
             options = replace(options, key_size=layout.key_size, key_offset=layout.key_offset)
-    if not os.path.isdir(path):
+    has_text_flags = options.separator is not None or options.header is not None
+    if has_text_flags and not context.net.allreduce(os.path.isdir(path), max):
         # Only a placement can bring --lines or --csv with it.
         refuse_text_flags(options)
     dataset = open_dataset(

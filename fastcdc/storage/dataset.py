@@ -55,6 +55,10 @@ def open_dataset(
     """
     path, flags = os.fspath(path), RecordFlags(record_size, key_size, key_offset, keys, reverse, raw)
     kind = path if path == streams.STANDARD_STREAM else net.allreduce(_kind(path), _first_kind)
+    if local and kind in (PLACEMENT, PART_LIST) and _kind(path) == "plain":
+        raise FastcdcError(
+            f"{path}{on_host(net)} holds plain files, but another host has a {kind} there; move one away"
+        )
     if kind == PLACEMENT:
         dataset: Dataset = open_placement(net, path, console, flags, any_ranks=any_ranks, verify=verify or any_ranks)
     else:
@@ -67,7 +71,7 @@ def open_dataset(
                 shares = len(set(parts.readers))
                 console.say(f"The ranks see {shares:,} share{'s' * (shares != 1)} of {path}.")
             else:
-                parts = rank_0s_parts(net, path) if rank_0_suffices else _shared_parts(net, path, verify)
+                parts = rank_0s_parts(net, path, console) if rank_0_suffices else _shared_parts(net, path, verify)
             parts = parts._replace(own={n: _unpacked(net, file, flags, tmp) for n, file in parts.own.items()})
         dataset = _open_parts(net, path, console, flags, parts)
     net.cleanup.callback(dataset.close)

@@ -1,11 +1,13 @@
 """Inputs of which a rank may see only some files: each host's own share, or an output left in parts."""
 
 import os
+import re
 from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
+from fastcdc._console import Console
 from fastcdc._errors import FastcdcError
 from fastcdc._types import Ints
 from fastcdc.coding.rearranged import Assigned
@@ -34,6 +36,9 @@ def local_parts(net: Network, path: str) -> Parts:
         raise FastcdcError(f"{path} doesn't exist on any host; check the path")
     is_empty = not exists or (os.path.isdir(path) and all(name[0] in "_." for name in os.listdir(path)))
     files = [] if is_empty else list_parts(path)
+    if files and os.path.isdir(path) and all(re.fullmatch(r"piece-[0-9]{5,}", file.name) for file in files):
+        # As shares, the copies in them would all count.
+        raise FastcdcError(f"{path}{on_host(net)} holds a placement's pieces but no {PLACEMENT}; make the data again")
     groups = group_by_view(net, files)
     counts = net.allgather(len(files))
     readers = [tuple(ranks) for ranks in groups for _ in range(counts[ranks[0]])]
@@ -41,7 +46,7 @@ def local_parts(net: Network, path: str) -> Parts:
     return Parts(readers, dict(zip(numbers, files, strict=True)))
 
 
-def rank_0s_parts(net: Network, path: str) -> Parts:
+def rank_0s_parts(net: Network, path: str, console: Console) -> Parts:
     """Collective. What rank 0 has at `path`. Other ranks read it too if they see the very same files."""
     try:
         files = list_parts(path)
@@ -50,6 +55,8 @@ def rank_0s_parts(net: Network, path: str) -> Parts:
             raise
         files = []
     groups, count = group_by_view(net, files), net.broadcast(len(files))
+    if len(groups) > bool(count):
+        console.warn(f"using only rank 0's {path}, though other hosts have their own. To use them all, give --local.")
     ranks = tuple(groups[0]) if count else ()
     return Parts([ranks] * count, dict(enumerate(files)) if net.rank in ranks else {})
 
@@ -82,7 +89,11 @@ def spread_parts(net: Network, path: str) -> Parts | None:
             f"no rank sees {os.path.join(path, names[readers.index([])])}. The data is spread over several hosts' "
             "directories: run under mpiexec on all of them"
         )
-    return Parts(list(map(tuple, readers)), held) if any(len(ranks) < net.size for ranks in readers) else None
+    if all(len(ranks) == net.size for ranks in readers):
+        return None
+    if own and (unlisted := sorted(name for name in os.listdir(path) if name[0] not in "_." and name not in own.sizes)):
+        raise FastcdcError(f"{path}{on_host(net)} holds {unlisted[0]}, which {PART_LIST} doesn't list; move it away")
+    return Parts(list(map(tuple, readers)), held)
 
 
 def wrong_size(size: int, expected: int) -> str:

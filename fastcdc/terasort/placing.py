@@ -1,5 +1,6 @@
 """Giving each rank's host just the files that it maps."""
 
+import contextlib
 import os
 import time
 from collections.abc import Callable, Iterable
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from fastcdc._console import Console
+from fastcdc._errors import UsageError
 from fastcdc._keys import Keys
 from fastcdc._types import Bytes, Ints, PathLike
 from fastcdc._units import format_size
@@ -117,7 +119,8 @@ def place_dataset(
             header=header,
             local=local,
         )
-        chosen, note = SchemeOptions(coded, scheme, replication, scheme_file).choose(net.size)
+        scheme_options = SchemeOptions(coded, scheme, replication, scheme_file)
+        chosen, note = scheme_options.choose(net.size)
         check_same(net, scheme=chosen, records=options)
         if note:
             console.say(note)
@@ -140,6 +143,8 @@ def place_dataset(
         placed = source.placement if isinstance(source, PlacedDataset) else None
         if placed:
             options = options.completed(placed.format.remembered())
+            if placed.scheme.replication > 1 and not scheme_options.is_given:
+                chosen = _with_copies_like(placed.scheme, net.size)
         refuse_text_flags(options)
         data = _text(net, console, source, options, chosen, tmp) if options.is_text else _records(source)
         form = data.format._replace(switches=tuple(name for name in _SWITCHES if getattr(options, name)))
@@ -151,3 +156,13 @@ def place_dataset(
         source.check_unchanged()
         writer.commit(placed.checksums if placed else None)
         console.say(f"Done in {time.perf_counter() - began:.2f} s.")
+
+
+def _with_copies_like(placed: Scheme, ranks: int) -> Scheme:
+    """Placing a placement again keeps its copies, as far as these ranks can."""
+    if placed.ranks == ranks:
+        return placed
+    for name in (None, "subsets"):
+        with contextlib.suppress(UsageError):
+            return SchemeOptions(scheme=name, replication=min(placed.replication, ranks - 1)).choose(ranks)[0]
+    return SchemeOptions(coded=True).choose(ranks)[0]

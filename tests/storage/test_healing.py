@@ -116,9 +116,7 @@ def test_a_bad_copy_is_named_listed_and_restored(capsys, harm):
         assert words in warned
         assert words in listed.bad_copies[0]
     assert f"ERROR - {listed.bad_copies[0]}" in str(listed)
-    on_hosts(
-        range(4), lambda host, comm: fastcdc.place_dataset(host / "placed", host / "new", replication=2, comm=comm)
-    )
+    on_hosts(range(4), lambda host, comm: fastcdc.place_dataset(host / "placed", host / "new", comm=comm))
     assert validate(hosts, "new").bad_copies == ()
     assert manifest_of("host0/new")["checksums"] == manifest_of("host1/placed")["checksums"]
 
@@ -177,7 +175,8 @@ def test_hosts_with_several_ranks_in_another_order():
 
 def test_a_users_table():
     expected = place(range(4), scheme_file=MIXED)
-    assert sort([3, 1, 0, 2])["scheme"] == "table"
+    in_order, shuffled = sort(range(4)), sort([3, 1, 0, 2])
+    assert (shuffled["scheme"], shuffled["replication"]) == ("table", in_order["replication"])
     assert joined_parts("out") == expected
 
 
@@ -270,3 +269,25 @@ def test_a_host_that_reads_other_bytes_than_its_disk_holds(monkeypatch):
         errors=True,
     )
     assert "the data changed on its way" in str(errors[0])
+
+
+def test_placing_again_on_fewer_hosts_keeps_the_copies():
+    place(range(6), replication=3)
+    on_hosts(range(5), lambda host, comm: fastcdc.place_dataset(host / "placed", host / "new", comm=comm))
+    assert manifest_of("host0/new")["replication"] == 3
+
+
+def test_pieces_without_any_manifest_are_no_shares():
+    place(range(4), replication=2)
+    for manifest in Path().glob("*/placed/_placement.json"):
+        manifest.unlink()
+    fails(range(4), "holds a placement's pieces but no _placement.json", local=True)
+
+
+def test_a_flag_for_text_on_a_placement_that_lost_a_host():
+    Path("in").write_text("b,1\na,2\n")
+    options = {"lines": True, "separator": ",", "coded": True}
+    on_hosts(range(3), lambda host, comm: fastcdc.place_dataset("in", host / "placed", comm=comm, **options))
+    shutil.rmtree("host1/placed")
+    sort(range(3), separator=",")
+    assert joined_parts("out") == b"a,2\nb,1\n"

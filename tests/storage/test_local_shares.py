@@ -133,3 +133,20 @@ def test_refusals(files, options, message):
     with pytest.raises(fastcdc.FastcdcError, match=message):
         sort(range(3), **{"local": True} | options)
     assert not list(Path().glob("*/*out*"))
+
+
+def test_files_beside_a_spread_output_are_not_dropped():
+    share_out([90, 10, None])
+    sort(range(2), local=True)
+    shutil.copytree("host0/in", "host2/out")
+    with pytest.raises(fastcdc.FastcdcError, match="holds plain files, but another host has a _parts"):
+        sort(range(3), "out", "again", local=True)
+    shutil.copy("host0/in/data-0", "host1/out")
+    with pytest.raises(fastcdc.FastcdcError, match="holds data-0, which _parts"):
+        sort(range(2), "out", "again")
+
+
+def test_place_warns_if_local_may_have_been_forgotten(capsys):
+    share_out([90, 10])
+    on_hosts(range(2), lambda host, comm: fastcdc.place_dataset(host / "in", host / "placed", comm=comm))
+    assert "using only rank 0's host0/in" in capsys.readouterr().err
