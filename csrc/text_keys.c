@@ -61,6 +61,25 @@ ALWAYS_INLINE span unquote(int tier, span fields, uint8_t separator, uint8_t *ro
     return (span){room, out};
 }
 
+/* Unquoted, the rows "a,b",c and a,"b,c" read alike, yet --unique must keep both. So a row with a quoted separator
+   gets a 0 after its text, and then a digit for each separator that says whether it was quoted. */
+static span with_field_borders(span row, span text, uint8_t separator, uint8_t *room) {
+    size_t size = text.end - text.start;
+    uint8_t *out = room + size + 1;
+    int has_quoted = 0;
+    for (const uint8_t *at = row.start; at < row.end;) {
+        for (; at < row.end && *at == '"'; at += at < row.end)
+            for (at++; at < row.end && *at != '"'; at++)
+                if (*at == separator) *out++ = '1', has_quoted = 1;
+        while (at < row.end && *at != separator) at++;
+        if (at < row.end) *out++ = '0', at++;
+    }
+    if (!has_quoted) return text;
+    memmove(room, text.start, size);
+    room[size] = 0;
+    return (span){room, out};
+}
+
 /* A 0 ends the text, and so the bytes 0 and 1 within it become 1 1 and 1 2. */
 ALWAYS_INLINE uint8_t *write_text(int tier, uint8_t *out, span text, int descending) {
     uint8_t *start = out;
@@ -87,9 +106,11 @@ ALWAYS_INLINE text_status append_key(int tier, row_reader *reader, span row, byt
         span field = key->field == WHOLE_ROW ? row : find_field(tier, &order->dialect, row, limit, key->field);
         /* Room for the field's bytes if all are escaped, and behind that for unquoting. */
         size_t size = field.end - field.start, most = 2 * size + NUMBER_OVERHEAD;
-        uint8_t *out = make_room(keys, most + size);
+        uint8_t *out = make_room(keys, most + 2 * size + 1);
         if (!out) return TEXT_NO_MEMORY;
         if (order->dialect.quoting) field = unquote(tier, field, (uint8_t)order->dialect.separator, out + most);
+        if (key->field == WHOLE_ROW && field.start != row.start)
+            field = with_field_borders(row, field, (uint8_t)order->dialect.separator, out + most);
         if (key->is_number) out = write_number(tier, out, field.start, field.end, key->descending);
         else if (key->descending || i + 1 < order->key_count) out = write_text(tier, out, field, key->descending);
         else out = append(tier, out, field.start, field.end);

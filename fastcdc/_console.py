@@ -39,6 +39,12 @@ class Console:
             self.clear()
             _write(sys.stderr if self._piped else sys.stdout, f"{text}\n")
 
+    def remark(self, text: str) -> None:
+        """A note that stays out of standard output, for a command whose result goes there."""
+        if self._chatty:
+            self.clear()
+            _write(sys.stderr, f"{text}\n")
+
     def warn(self, text: str) -> None:
         """Shown even when quiet: the job is doing something other than what was asked."""
         if self._speaker:

@@ -86,7 +86,7 @@ def _describe(report: Report, among: _Labelled, with_design: bool = True) -> str
     if with_design and "k" in report:
         words.append(f"k={report['k']}")
     elif with_design and report["replication"] > 1:
-        words.append(f"r={report['replication']}")
+        words.append(f"r={report['replication']:g}")
     if _varies(among, "ranks"):
         words.append(f"K={report['ranks']}")
     if report["transport"] not in ("mpi", "none"):

@@ -1,7 +1,8 @@
 """Sorting files, from the user's arguments to the report."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
 from fastcdc._errors import UsageError
 from fastcdc._keys import Keys
@@ -13,21 +14,27 @@ from fastcdc.net.agreement import check_same
 from fastcdc.reports.report import Report, build_report
 from fastcdc.reports.saving import check_report_path, deliver_report
 from fastcdc.sorter.file_sink import FileSink
-from fastcdc.sorter.inputs import open_input
+from fastcdc.sorter.inputs import Input, open_input
 from fastcdc.sorter.job import MemoryOptions, SortJob
 from fastcdc.sorter.pipeline import Outcome, run_sort
 from fastcdc.sorter.proof import with_second_try
-from fastcdc.sorter.record_format import RecordFormat
 from fastcdc.sorter.record_options import RecordOptions
+from fastcdc.sorter.sink import Sink
 from fastcdc.sorter.source import Source
 from fastcdc.sorter.stream_sink import StreamSink
-from fastcdc.storage.output import prepare_output
-from fastcdc.storage.output_paths import directory_beside
-from fastcdc.storage.streams import STANDARD_STREAM
+from fastcdc.storage.output import prepare_output, shares_directory
+from fastcdc.storage.output_paths import Contents, directory_beside
+from fastcdc.storage.streams import STANDARD_STREAM, SUFFIXES
 from fastcdc.transports.interface import TransportOptions
 
 if TYPE_CHECKING:
     from fastcdc.coding.scheme_files import TableSource
+
+
+class _OutputOptions(NamedTuple):
+    single_file: bool
+    overwrite: bool
+    sync: bool
 
 
 def sort_dataset(
@@ -70,6 +77,11 @@ def sort_dataset(
     # An output of the wrong type is refused inside the job, so that all ranks fail together.
     is_piped = str(output) == STANDARD_STREAM
 
+    output_options = _OutputOptions(single_file, overwrite, sync)
+    # A second try must find them whole.
+    scheme_file = list(scheme_file) if isinstance(scheme_file, Iterator) else scheme_file
+    key = list(key) if isinstance(key, Iterator) else key
+
     def sort(verify: bool) -> Report:
         with open_context(comm, threads, quiet, piped=is_piped) as context:
             net, console = context.net, context.console
@@ -98,21 +110,13 @@ def sort_dataset(
             check_report_path(context, report, [input], output)
             scratch = memory_options.tmp or _scratch_directory(output)
             stream = StreamSink(context, input, scratch) if is_piped else None
-            source, record_format, record_options = open_input(
-                context, input, record_options, tmp=scratch, verify=verify
-            )
+            opened = open_input(context, input, record_options, tmp=scratch, verify=verify)
+            source, record_format, record_options = opened
             chosen = _choose_scheme(context, scheme_options, source)
             if transport == "multicast" and not chosen.is_coded:
                 console.say(f"Using MPI, not multicast: with {chosen}, each packet has one receiver.")
 
-            is_one_file = single_file | _gives_one_file(context, input, record_format, record_options)
-            flags = {"single_file": is_one_file, "overwrite": overwrite, "sync": sync}
-            sink = stream or FileSink(
-                context,
-                prepare_output(net, output, size=source.size, inputs=[input], record_size=source.unit, **flags),
-                source.size,
-                sync,
-            )
+            sink: Sink = stream or _open_files(context, input, output, opened, output_options)
             ranks = context.host.ranks_on_hosts()
             console.say(f"Sorting {source.amount} from {source.name} into {sink.name}: {chosen} on {ranks}.")
             job = SortJob(
@@ -134,13 +138,26 @@ def _scratch_directory(output: PathLike) -> str:
     return directory_beside(output)
 
 
-def _gives_one_file(
-    context: Context, input: PathLike, record_format: RecordFormat[Any], options: RecordOptions
-) -> bool:
-    """Collective. Text from one file goes to one file. So does any .npy array, whose parts would be no use."""
-    if not record_format.keeps_one_file:
-        return False
-    return not options.is_text or not (options.local or context.net.allreduce(os.path.isdir(input), max))
+def _open_files(
+    context: Context, input: PathLike, output: PathLike, opened: Input, options: _OutputOptions
+) -> FileSink:
+    """Collective. Text from one file goes to one file. So does a .npy array, wherever the ranks can share one."""
+    net, source = context.net, opened.source
+    contents: Contents = source.unit
+    is_one_file = options.single_file
+    if opened.format.keeps_one_file:
+        if kind := SUFFIXES.get(os.path.splitext(output)[1].lower()):
+            raise UsageError(
+                f"the output {output} wouldn't be compressed; name - as the output, and pipe it into {kind}"
+            )
+        contents = "text" if opened.options.is_text else "array"
+        if opened.options.is_text:
+            is_one_file |= not (opened.options.local or net.allreduce(os.path.isdir(input), max))
+        else:
+            is_one_file |= source.scheme is None or shares_directory(net, output)
+    flags = options._replace(single_file=is_one_file)._asdict()
+    target = prepare_output(net, output, size=source.size, inputs=[input], record_size=contents, **flags)
+    return FileSink(context, target, source.size, options.sync)
 
 
 def _choose_scheme(context: Context, options: SchemeOptions, source: Source) -> Scheme:

@@ -87,7 +87,9 @@ def _kind(path: str) -> str:
         if os.path.exists(os.path.join(path, name)):
             return name
     try:
-        return "plain" if any(not name.startswith(("_", ".", "piece-")) for name in os.listdir(path)) else ""
+        return (
+            "plain" if any(not name.startswith(("_", ".", "piece-", "lost+found")) for name in os.listdir(path)) else ""
+        )
     except OSError:
         return "plain" if os.path.isfile(path) else ""
 
@@ -107,6 +109,8 @@ def _standard_input(net: Network, tmp: str | None, rank_0_suffices: bool) -> Par
 
 
 def _unpacked(net: Network, file: InputFile, flags: RecordFlags, tmp: str | None) -> InputFile:
+    if not file.size and (kind := streams.SUFFIXES.get(os.path.splitext(file.path)[1].lower())):
+        raise FastcdcError(f"{file.path} is empty: it doesn't start as {kind} data does; get a sound copy or remove it")
     # A size given by the user settles it, unless the file's length or name says otherwise.
     is_whole = flags.record_size is not None and file.size % flags.record_size == 0
     if (is_whole and not file.path.lower().endswith(tuple(streams.SUFFIXES))) or not streams.is_compressed(file):

@@ -36,6 +36,7 @@ _SIGNATURES = {
     "lz4": rb"\x04\x22\x4d\x18[\x40-\x7f][\x40\x50\x60\x70]",
     "zip": rb"PK\x03\x04[\x00-\x3f][\x00-\x13]..[\x00-\x63]\x00",
     "7-Zip": rb"7z\xbc\xaf\x27\x1c\x00",
+    "lzma": rb"\x5d\x00\x00..\xff{8}",
     "lzop": rb"\x89LZO\x00\r\n\x1a\n",
     "Snappy": rb"\xff\x06\x00\x00sNaPpY|\x82SNAPPY\x00",
 }
@@ -233,6 +234,11 @@ def _is_regular(file: InputFile, head: bytes, lines: Lines) -> bool:
     if file.size < 3 * lines.width and file.size % _DEFAULT.record_size == 0:
         return False
     return _measure(file, file.read(0, _REGULAR_LINES * lines.width)) == lines
+
+
+def is_text_file(file: InputFile) -> bool:
+    head = file.read(0, _HEAD)
+    return _is_text(head) or head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE))
 
 
 def is_ragged_text(file: InputFile) -> bool:

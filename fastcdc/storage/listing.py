@@ -35,7 +35,10 @@ class InputFile(NamedTuple):
         if stat.S_ISDIR(status.st_mode):
             raise FastcdcError(f"{path} is a directory inside the input; name it itself, or move it away")
         if not stat.S_ISREG(status.st_mode):
-            raise FastcdcError(f"{path} is a pipe or a device, which can't be read out of order; save it to a file")
+            raise FastcdcError(
+                f"{path} is a pipe or a device, which can't be read out of order; "
+                "save it to a file, or pipe it into standard input and name -"
+            )
         return cls(path, status.st_size, status.st_ino, status.st_mtime_ns)
 
     @property

@@ -13,9 +13,11 @@ from fastcdc.net.network import Network
 from fastcdc.storage.listing import SUCCESS, naming, refresh
 from fastcdc.storage.manifest import PART_LIST, PartList
 from fastcdc.storage.output_paths import (
+    Contents,
     check_apart,
     check_movable,
     check_replaceable,
+    directory_beside,
     free_space,
     keep_private,
     mark_as_output,
@@ -37,7 +39,7 @@ class Output:
         single_file: bool,
         overwrite: bool,
         sync: bool,
-        record_size: int | None,
+        record_size: Contents,
         inputs: list[PathLike],
     ) -> None:
         """Collective."""
@@ -224,6 +226,19 @@ class Output:
         refresh(self.path)
 
 
+def shares_directory(net: Network, path: PathLike) -> bool:
+    """Collective. Whether all ranks would write an output at `path` into the same directory."""
+    marker = os.path.join(directory_beside(path), f".fastcdc-{net.broadcast(os.urandom(8).hex())}")
+    with contextlib.ExitStack() as cleanup:
+        if net.rank == 0:
+            with naming(os.fspath(path)):
+                os.mkdir(marker)
+            cleanup.callback(os.rmdir, marker)
+        net.barrier()
+        refresh(marker)
+        return net.allreduce(os.path.exists(marker), min)
+
+
 def prepare_output(
     net: Network,
     path: PathLike,
@@ -233,11 +248,11 @@ def prepare_output(
     overwrite: bool = False,
     sync: bool = True,
     inputs: Iterable[PathLike] = (),
-    record_size: int | None = None,
+    record_size: Contents = None,
 ) -> Output:
     """Collective. Refuse a bad `path`, or make room to write `size` bytes, counted over all ranks.
 
-    An output of records gives their `record_size`: `overwrite` then spares a file that fastcdc didn't write.
+    A sort gives its `record_size`, or "text" or "array": `overwrite` then spares a file that fastcdc didn't write.
     A single file without one is a .npy array, and replaces only another.
     """
     record_size = record_size if single_file else record_size or 100

@@ -6,10 +6,11 @@ import os
 import re
 import stat
 from collections.abc import Iterable
+from typing import Literal, TypeAlias
 
 from fastcdc._errors import FastcdcError, UsageError
 from fastcdc._types import PathLike
-from fastcdc.storage.detection import is_ragged_text
+from fastcdc.storage.detection import is_ragged_text, is_text_file
 from fastcdc.storage.listing import InputFile, check_not_dash, naming, refresh
 from fastcdc.storage.part import sync_file
 
@@ -29,6 +30,10 @@ _IMMOVABLE = {
     errno.EBUSY: "it is a mount point, or in use by the system. Choose another output",
     errno.EPERM: "it belongs to another user, or is marked immutable. Choose another output",
 }
+
+
+#: What an output holds: records of this size, sorted text, a sorted .npy array or, for None, matvec's .npy array.
+Contents: TypeAlias = int | Literal["text", "array"] | None
 
 
 def mark_as_output(path: str) -> None:
@@ -83,10 +88,10 @@ def check_apart(path: str, inputs: Iterable[PathLike]) -> None:
                 raise FastcdcError(f"the output {path} {relation} the input {source}; choose another output")
 
 
-def check_replaceable(path: str, target: str, overwrite: bool, record_size: int | None) -> None:
+def check_replaceable(path: str, target: str, overwrite: bool, contents: Contents) -> None:
     """Refuse an existing `target`, the real path of `path`, unless it is an earlier output that may go.
 
-    Without a `record_size` the output is a .npy file, and only another counts as an earlier one.
+    Only a file of the new output's kind counts as an earlier one.
     """
     try:
         with naming(path):
@@ -96,7 +101,7 @@ def check_replaceable(path: str, target: str, overwrite: bool, record_size: int 
     if _is_mount_point(target):
         remedy = "name a new output inside it" if stat.S_ISDIR(status.st_mode) else "mount its directory instead"
         raise FastcdcError(f"the output {path} is a mount point, which can't be replaced; {remedy}")
-    objection = _objection(target, status, record_size)
+    objection = _objection(target, status, contents)
     if objection and overwrite:
         raise FastcdcError(
             f"--overwrite replaces only an earlier output, and {path} {objection}; "
@@ -107,23 +112,27 @@ def check_replaceable(path: str, target: str, overwrite: bool, record_size: int 
         raise FastcdcError(f"the output {path} already exists; choose another name{remedy}")
 
 
-def _objection_to_file(target: str, size: int, record_size: int) -> str | None:
+def _objection_to_file(target: str, size: int, contents: int | Literal["text", "array"]) -> str | None:
     if size and (is_marked := _is_marked(target)) is not None:
         return None if is_marked else "isn't a file that fastcdc wrote"
-    is_whole = size % record_size == 0 or size % 100 == 0
+    if contents == "array":
+        return None if InputFile.at(target).read(0, 6) in (b"", _NPY_MAGIC) else "isn't a .npy file"
+    if contents == "text":
+        return None if not size or is_text_file(InputFile.at(target)) else "isn't a text file"
+    is_whole = size % contents == 0 or size % 100 == 0
     # One document in a hundred has the length of whole records.
     return None if is_whole and not is_ragged_text(InputFile.at(target)) else "isn't a file of whole records"
 
 
-def _objection(target: str, status: os.stat_result, record_size: int | None) -> str | None:
+def _objection(target: str, status: os.stat_result, contents: Contents) -> str | None:
     if stat.S_ISREG(status.st_mode):
-        if record_size is None:
+        if contents is None:
             is_array = target.lower().endswith(".npy") or InputFile.at(target).read(0, 6) in (b"", _NPY_MAGIC)
             return None if is_array else "isn't a .npy file"
-        return _objection_to_file(target, status.st_size, record_size)
+        return _objection_to_file(target, status.st_size, contents)
     if not stat.S_ISDIR(status.st_mode):
         return "is a device or a pipe"
-    if record_size is None:
+    if contents is None:
         return "is a directory, not a .npy file"
     with os.scandir(target) as entries:
         for entry in entries:

@@ -28,7 +28,7 @@ SUFFIXES = {".gz": "gzip", ".tgz": "gzip", ".bz2": "bzip2", ".xz": "xz", ".zst":
 # Each takes in enough of the header that random keys don't match it.
 _SIGNATURES = {
     # With the flags and the systems that are usual. Other gzip headers are tried out.
-    "gzip": rb"\x1f\x8b\x08[\x00\x04\x08].{4}[\x00\x02\x04][\x00\x03\x13\xff]",
+    "gzip": rb"\x1f\x8b\x08[\x00\x04\x08].{4}[\x00\x02\x04][\x00-\x0d\x13\xff]",
     "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
     "xz": rb"\xfd7zXZ\x00\x00",
     # The second form is the frame that pzstd puts before each of its own.

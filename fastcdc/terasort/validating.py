@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastcdc._errors import FastcdcError
 from fastcdc._keys import Keys
 from fastcdc._types import Bytes, PathLike
 from fastcdc.engine.buffers import Buffer
@@ -145,8 +146,10 @@ def validate_dataset(
             # A sorted output says by itself whether it is spread over hosts.
             options = replace(original.options, local=False)
         opened = open_input(context, path, options, any_ranks=True, like=original)
+        if original and opened.format.header(0) != original.format.header(0):
+            raise FastcdcError(f"{opened.source.name} isn't a sorted {original.source.name}: its header differs")
         if context.net.size > 1:
-            context.console.say(f"Validating {opened.source.name} with {context.host.ranks_on_hosts()}.")
+            context.console.remark(f"Validating {opened.source.name} with {context.host.ranks_on_hosts()}.")
         found = _scan(context, opened)
         unique = options.unique
         before = (

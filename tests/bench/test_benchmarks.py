@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from disks import require_disk
 from distributions import make_records
 from helpers import run_python, stable_sort
 
@@ -78,3 +79,13 @@ def test_peer_drivers_sort_by_the_whole_key(tmp_path, library, driver):
     found = np.fromfile(tmp_path / "out", np.uint8).reshape(-1, 100)
     assert np.array_equal(found[:, :10], stable_sort(records)[:, :10])
     assert np.array_equal(stable_sort(found, 100), stable_sort(records, 100))
+
+
+@pytest.mark.exhaustive
+def test_the_disk_benchmark_holds_the_sort_against_its_limits(tmp_path):
+    saved = run_bench(require_disk(tmp_path), "disk.py", "limits", "--peers", "numpy", "--drivers", "pairs")
+    seconds = {name: result["samples"][0]["seconds"] for name, result in saved["results"].items()}
+    targets = {target["label"]: target["value"] for target in saved["targets"]}
+    two_passes = 2 * (seconds["direct read"] + seconds["direct write"])
+    assert targets["fastcdc sort, capped / two reads and two writes"] == seconds["fastcdc sort, capped"] / two_passes
+    assert targets["NumPy (pairs) / fastcdc sort"] == seconds["NumPy (pairs)"] / seconds["fastcdc sort"]

@@ -9,7 +9,7 @@ from random import Random
 
 import numpy as np
 import pytest
-from text_oracle import parse, random_case, random_strings, sorted_rows
+from text_oracle import parse, random_case, random_strings, sorted_rows, whole_row_key
 
 from fastcdc.kernels.text_checking import check_rows, drop_repeats, list_keys
 from fastcdc.kernels.text_finding import IN_QUOTES, ROW_START, RowFinder, quote_traces, row_ends
@@ -69,7 +69,9 @@ def test_rows_and_fields_of_noise(dialect):
             assert keys == [b"".join(fields[field : field + 1]) for _, fields in rows], seed
         assert all(split_fields(row, dialect) in (fields, [b""] * (not fields)) for row, fields in rows), seed
         if dialect.quoting:
-            assert list_keys(TextOrder(dialect), whole, ALL)[0] == [b",".join(fields) for _, fields in rows], seed
+            assert list_keys(TextOrder(dialect), whole, ALL)[0] == [
+                whole_row_key(fields, b",") for _, fields in rows
+            ], seed
         if len(whole) < len(text):
             with pytest.raises(UnfinishedRow) as caught:
                 list_keys(LINES if dialect != CSV else TextOrder(CSV), exact(text), ALL, 1000)

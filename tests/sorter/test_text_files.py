@@ -207,3 +207,70 @@ def test_from_a_pipe_into_a_pipe():
 def test_text_that_is_refused_as_records_is_pointed_to_the_flags(tmp_path, data):
     with pytest.raises(FastcdcError, match="--lines or --csv"):
         sort(tmp_path, data)
+
+
+AWKWARD_TABLES = {
+    "fields that end elsewhere": ('x,y\n"a,b",c\na,"b,c"\n"a,b","c"\n', {"unique": True}, 'x,y\na,"b,c"\n"a,b",c\n'),
+    "a first part that is only a mark": ({"a": "\ufeff", "b": "n;v\nb;2\na;3\n"}, {"key": 1}, "n;v\na;3\nb;2\n"),
+    "a counted sep line": ("sep=;\nn;v\nz;1\nb;2\n", {"key": "n", "header": 2}, "sep=;\nn;v\nb;2\nz;1\n"),
+    "CR and an inch mark": ('n,5"\rb,1\ra,2\r', {"key": 1}, 'n,5"\ra,2\rb,1\r'),
+}
+
+
+@pytest.mark.parametrize("case", AWKWARD_TABLES)
+def test_awkward_tables_lose_no_row_and_no_header(tmp_path, case):
+    data, keywords, wanted = AWKWARD_TABLES[case]
+    assert sort(tmp_path, data, csv=True, **keywords) == wanted.encode()
+
+
+@pytest.mark.parametrize(
+    ("data", "keywords", "message"),
+    [
+        ("n,v\nb,2\na,3\n", {"key": 9}, "no column 9"),
+        ("n|v\nb|2\na|3\n", {"key": 2, "unique": True}, "--separator"),
+        ("Sales, 2024\nname,age,city\nzed,1,x\nann,2,y\n", {"key": 1}, "--header 2"),
+        ("Sales, 2024\nname;age;city\nzed;1;x\nann;2;y\n", {"key": 1}, "--header 2"),
+        ({"a": "title\n", "b": "title\nn,v\na,1\n"}, {"header": 2}, "headers differ|fewer than"),
+    ],
+)
+def test_a_table_that_would_stay_unsorted_is_refused(tmp_path, data, keywords, message):
+    with pytest.raises(FastcdcError, match=message):
+        sort(tmp_path, data, csv=True, **keywords)
+
+
+def test_two_lines_of_unmarked_utf16_are_recognised(tmp_path):
+    assert sort(tmp_path, "中文字\n一二三\n".encode("utf-16-le"), lines=True) == "一二三\n中文字\n".encode("utf-16-le")
+
+
+def test_an_output_named_like_an_archive_is_refused(tmp_path):
+    with pytest.raises(FastcdcError, match="pipe it into gzip"):
+        fastcdc.sort_dataset(write(tmp_path, "b\na\n"), tmp_path / "out.gz", lines=True)
+
+
+def test_an_empty_archive_of_records_is_no_shorter_result(tmp_path):
+    source = write(tmp_path, {"a.gz": gzip.compress(bytes(range(200))), "b.gz": b""})
+    with pytest.raises(FastcdcError, match=r"b\.gz is empty"):
+        fastcdc.sort_dataset(source, tmp_path / "out")
+
+
+def test_a_cut_gzip_from_windows_is_no_text():
+    packed = gzip.compress(b"b\na\n" * 50)
+    command = [sys.executable, "-m", "fastcdc.sort", "-", "-", "--lines"]
+    done = subprocess.run(command, input=packed[:9] + b"\x0b" + packed[10:-9], capture_output=True, timeout=60)
+    assert (done.returncode, done.stdout) == (1, b"")
+
+
+def test_validate_notices_another_header(tmp_path):
+    (tmp_path / "out").write_text("v,n\na,1\n")
+    with pytest.raises(FastcdcError, match="header differs"):
+        fastcdc.validate_dataset(tmp_path / "out", input=write(tmp_path, "n,v\na,1\n"), csv=True)
+
+
+def test_without_marks_overwrite_replaces_only_text(tmp_path, monkeypatch):
+    monkeypatch.setattr("fastcdc.storage.output_paths._is_marked", lambda path: None)
+    source, output = write(tmp_path, "bb\na\n"), tmp_path / "out"
+    for _ in range(2):
+        fastcdc.sort_dataset(source, output, lines=True, overwrite=True)
+    output.write_bytes(bytes(range(256)))
+    with pytest.raises(FastcdcError, match="isn't a text file"):
+        fastcdc.sort_dataset(source, output, lines=True, overwrite=True)

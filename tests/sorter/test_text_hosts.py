@@ -42,3 +42,14 @@ def test_a_placement_outlives_a_flipped_bit(spoiled):
     flip(piece, piece.read_bytes().index(spoiled, offset + 20), 6)
     on_hosts([0, 1, 2], lambda here, comm: fastcdc.sort_dataset(here / "placed", here / "out", comm=comm))
     assert joined_parts("out") == SORTED
+
+
+def test_hosts_may_each_bring_an_output_of_their_own():
+    for host, parts in enumerate([[b"n,v\na,1\n", b"z,2\n"], [b"n,v\nb,3\n", b"y,4\n"]]):
+        Path(f"host{host}/earlier").mkdir()
+        for number, part in enumerate(parts):
+            Path(f"host{host}/earlier/part-r-{number:05}").write_bytes(part)
+    on_hosts(
+        [0, 1], lambda here, comm: fastcdc.sort_dataset(here / "earlier", here / "out", local=True, csv=True, comm=comm)
+    )
+    assert joined_parts("out") == b"n,v\na,1\nb,3\ny,4\nz,2\n"

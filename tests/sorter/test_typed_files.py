@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pytest
 from helpers import on_threads, read_output, run_command
+from spoiling import joined_parts, on_hosts
 from typed_keys import TYPES, awkward_table, awkward_values, expected_order, row_bytes
 
 import fastcdc
@@ -134,3 +135,30 @@ def test_the_commands_under_mpiexec(tmp_path):
     run_command("sort", source, output, *keys, "--coded", ranks=4)
     assert output.read_bytes() == npy_bytes(taken(table, expected_order([table["f0"], table["f1"]], [False, True])))
     run_command("validate", output, *keys, "--input", source)
+
+
+def test_hosts_that_share_no_directory_get_the_array_in_parts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shares = [np.array([5, -1, 3]), np.array([4, 0])]
+    for host, share in enumerate(shares):
+        (tmp_path / f"host{host}").mkdir()
+        np.save(f"host{host}/in.npy", share)
+
+    def work(here, comm):
+        fastcdc.sort_dataset(here / "in.npy", here / "out", local=True, comm=comm)
+        fastcdc.sort_dataset(here / "in.npy", "whole.npy", local=True, comm=comm)
+        return fastcdc.validate_dataset(here / "out", input=here / "in.npy", local=True, comm=comm).ok
+
+    assert all(on_hosts([0, 1], work))
+    assert np.load(io.BytesIO(joined_parts("out"))).tolist() == np.load("whole.npy").tolist() == [-1, 0, 3, 4, 5]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["host0", "host1", "whole.npy"]
+
+
+def test_without_marks_overwrite_replaces_only_an_array(tmp_path, monkeypatch):
+    monkeypatch.setattr("fastcdc.storage.output_paths._is_marked", lambda path: None)
+    np.save(tmp_path / "in.npy", np.zeros((5, 3), "i1"))
+    for _ in range(2):
+        fastcdc.sort_dataset(tmp_path / "in.npy", tmp_path / "out", overwrite=True)
+    (tmp_path / "out").write_bytes(bytes(300))
+    with pytest.raises(fastcdc.FastcdcError, match=r"isn't a \.npy file"):
+        fastcdc.sort_dataset(tmp_path / "in.npy", tmp_path / "out", overwrite=True)

@@ -106,11 +106,17 @@ def parse(text, dialect):
     return rows[:-1]
 
 
+def whole_row_key(fields, separator):
+    """The unquoted row. If a field holds the separator, where the fields end breaks ties."""
+    borders = b"0".join(b"1" * field.count(separator) for field in fields)
+    return separator.join(fields) + (b"\0" + borders) * (b"1" in borders)
+
+
 def key_values(order, row, fields):
     values = []
     for key in order.keys:
         if key.field is None:
-            whole = bytes([order.dialect.separator]).join(fields) if order.dialect.quoting else None
+            whole = whole_row_key(fields, bytes([order.dialect.separator])) if order.dialect.quoting else None
             values.append(re.sub(rb"\r?\n\Z", b"", row) if whole is None else whole)
             continue
         value = fields[key.field] if key.field < len(fields) else b""

@@ -64,6 +64,21 @@ def parse_keys(
     return tuple(keys) or (TextKey(descending=reverse),)
 
 
+def check_columns_exist(
+    keys: Sequence[TextKey], names: Sequence[str], path: str, warn: Callable[[str], None] | None
+) -> None:
+    """Refuse a key beyond the header's last column, or only `warn` of it."""
+    for key in keys:
+        if key.field is not None and key.field >= len(names):
+            message = f"{path} has no column {key.field + 1}. Its columns are {list_columns(names)}"
+            if not warn:
+                raise FastcdcError(
+                    f"{message}. If they are divided wrongly, give --separator; if the rows have more fields than "
+                    "the header, give --header 1"
+                )
+            warn(message)
+
+
 def _field_index(field: str, names: Sequence[str] | None, path: str, warn: Callable[[str], None]) -> int:
     columns = list(enumerate(names or ()))
     named = [index for index, name in columns if name == field]

@@ -33,7 +33,7 @@ def _reads_as_lines(head: bytes, encoding: str) -> bool:
     except UnicodeError:
         return False
     ascii_characters = len(text.encode("ascii", "ignore"))
-    is_lines = 2 * ascii_characters > len(text) > 3 or text.count("\n") == head.count(b"\n") > 3
+    is_lines = 2 * ascii_characters > len(text) > 3 or text.count("\n") == head.count(b"\n") > 1
     return is_lines and ("\n" in text or "\r" in text) and not _CONTROL.search(text)
 
 

@@ -11,7 +11,7 @@ from fastcdc._types import Ints
 from fastcdc.kernels.text_order import Dialect, TextOrder
 from fastcdc.net.network import Network
 from fastcdc.storage.reader import Dataset
-from fastcdc.storage.text.columns import parse_keys
+from fastcdc.storage.text.columns import check_columns_exist, parse_keys
 from fastcdc.storage.text.options import TextOptions
 from fastcdc.storage.text.parts import open_parts, refuse_false_archives
 from fastcdc.storage.text.quotes import ForEach, block_size, find_quote_states, in_share
@@ -98,6 +98,9 @@ def open_text_dataset(
     # Empty input has no header in which to look up a name.
     key_texts = options.keys if length or style.columns else ()
     keys = parse_keys(key_texts, options.reverse, style.columns, dataset.path, console.warn)
+    if style.dialect.quoting and style.columns:
+        # Such a key is empty in every row, so nothing would be sorted. A header that the user names may be a title.
+        check_columns_exist(keys, style.columns, dataset.path, None if options.header is None else console.warn)
     reader = TextReader(held, style, TextOrder(style.dialect, keys), block_size(length))
     if style.dialect.quoting:
         find_quote_states(net, reader, share, for_each)

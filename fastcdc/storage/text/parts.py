@@ -1,5 +1,6 @@
 """Finding the rows in each file of a text input: what follows its byte order mark and its header."""
 
+import codecs
 import os
 import re
 
@@ -16,6 +17,8 @@ from fastcdc.storage.text.reader import Stretch
 from fastcdc.storage.text.style import Style, column_names, detect_style, first_rows, mark_size, missing_ending
 
 _OUTPUT_PART = re.compile(r"part-r-[0-9]{5,}")
+_FIRST_PART = re.compile(r"part-r-0+")
+_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)
 _HEAD_BYTES = 64 << 10
 
 
@@ -31,7 +34,9 @@ def open_parts(
 
     `like` is for reading a sort's output: the style of its input.
     """
-    first = min((number for number in net.allgather(min(files, default=None)) if number is not None), default=None)
+    # The first file sets the style, unless an editor has saved it empty but for a byte order mark.
+    ranked = [(_is_bare_mark(file), number) for number, file in files.items()]
+    _, first = min(filter(None, net.allgather(min(ranked, default=None))), default=(False, None))
     if first is None:
         dialect = Dialect(options.separator_byte() or (ord(",") if options.csv else None), options.csv)
         return Style(dialect, b"\n", b"", options.header_rows, None, None), {}
@@ -54,11 +59,14 @@ def open_parts(
         opened[number] = _as_bytes(net, files[number], style.encoding, tmp)
     headers = {number: _header(file, style) for number, file in opened.items()}
     differing = [number for number in later if not _has_columns(headers[number], style)]
-    is_continued = is_output and bool(like or differing)
-    if any(net.allgather(is_continued)):
-        return style, {
-            number: _rows(file, style, len(style.top) * (number == first)) for number, file in opened.items()
-        }
+    # Several hosts may each bring such an output, with a first part of its own.
+    continuing = {number for number in later if not _FIRST_PART.fullmatch(files[number].name)}
+    offsets = {number: mark_size(file) + sum(map(len, headers[number])) for number, file in opened.items()}
+    if any(net.allgather(is_output and bool(like or continuing.intersection(differing)))):
+        offsets |= dict.fromkeys(continuing, 0) | ({first: len(style.top)} if first in opened else {})
+        later, differing = ([number for number in some if number not in continuing] for some in (later, differing))
+    elif later and first in opened and len(headers[first]) < style.header_rows:
+        raise FastcdcError(f"{first_path} has fewer than the header's {style.header_rows} rows; complete or remove it")
     if differing and (options.csv or not all(re.match("[0-9]+(:|$)", key) for key in options.keys)):
         found = column_names(headers[differing[0]][-1], style.dialect)
         raise FastcdcError(
@@ -68,9 +76,11 @@ def open_parts(
         )
     for number in later:
         _check_ending(opened[number], first_path, style)
-    return style, {
-        number: _rows(file, style, mark_size(file) + sum(map(len, headers[number]))) for number, file in opened.items()
-    }
+    return style, {number: _rows(file, style, offsets[number]) for number, file in opened.items()}
+
+
+def _is_bare_mark(file: InputFile) -> bool:
+    return file.size <= 4 and file.read(0, 4) in _MARKS and not _OUTPUT_PART.fullmatch(file.name)
 
 
 def refuse_false_archives(files: list[InputFile]) -> None:

@@ -76,7 +76,8 @@ def detect_style(file: InputFile, encoding: str | None, options: TextOptions) ->
     line_ending = _line_ending(file, head, options.csv)
     dialect = Dialect(options.separator_byte(), options.csv, line_ending[-1])
     declared = _SEPARATOR_LINE.match(head) if options.csv else None
-    header_rows = options.header_rows + bool(declared)
+    # A larger --header has counted that line already.
+    header_rows = options.header_rows + (bool(declared) and options.header_rows < 2)
     if options.csv and dialect.separator is None:
         head += missing_ending(file, dialect, line_ending) * (start + len(head) >= file.size)
         found = declared[1][0] if declared else _detect_separator(file.path, head, dialect, header_rows)
@@ -96,7 +97,8 @@ def _line_ending(file: InputFile, head: bytes, quoting: bool) -> bytes:
         outside = b"_".join(head.split(b'"')[::2]) if quoting else head
         if (first := outside.find(LF)) >= 0:
             return b"\r\n" if outside[first - 1 : first] == b"\r" else b"\n"
-    # A stray quote may have hidden the LFs.
+    # A stray quote may have hidden the line endings.
+    outside = outside if LF in head else head
     return b"\r" if CR in outside.rstrip(b"\r") and outside.count(CR) > outside.count(LF) else b"\n"
 
 
@@ -121,7 +123,9 @@ def _detect_separator(path: str, head: bytes, dialect: Dialect, header_rows: int
         width, share = _usual_width(rows or [head.split(bytes([separator]))])
         named = len(rows[0]) if header_rows and rows else 0
         if named > 1:
-            scores[separator] = True, sum(len(row) == named for row in rows) / len(rows), named
+            alike = sum(len(row) == named for row in rows)
+            # A first row whose separator no other row has may be a title.
+            scores[separator] = alike > 1 or width > 1 or len(rows) < 3, alike / len(rows), named
         elif width > 1:
             # Without a header, more fields prove nothing: they may be the halves of numbers such as 1,5.
             scores[separator] = False, share, 0
@@ -135,7 +139,8 @@ def _detect_separator(path: str, head: bytes, dialect: Dialect, header_rows: int
 def _refuse_title(path: str, rows: list[list[bytes]]) -> None:
     """A title that is taken for the header would send the real one in among the rows."""
     width, share = _usual_width(rows[1:])
-    header = next((index for index, row in enumerate(rows) if any(row[1:])), 0)
+    is_narrow = len(rows) > 2 and len(rows[0]) < width and share > 0.9
+    header = next((index for index, row in enumerate(rows) if any(row[1:]) and (index or not is_narrow)), 0)
     if header and width > 1 and share > 0.5 and len(rows[header]) == width and all(rows[header][1:]):
         found, likely = ([as_text(field) for field in rows[index]] for index in (0, header))
         raise FastcdcError(
