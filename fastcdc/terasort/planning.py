@@ -43,7 +43,8 @@ _STREAM_WORK = 200_000
 _HOP_SECONDS = 2e-3
 #: A dearer plan is recommended only if it is this many times as fast.
 _WORTHWHILE = 1.1
-_NO_MEMORY_LIMIT = 1 << 62
+# More than any job needs, but not `sizing.UNLIMITED`, which selects the rounds of an array's sort.
+_NO_MEMORY_LIMIT = 1 << 61
 
 
 @dataclass(frozen=True)
