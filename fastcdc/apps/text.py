@@ -13,7 +13,14 @@ from fastcdc._errors import FastcdcError
 from fastcdc.apps.encodings import BLANKS, STATEFUL, UNICODE, check_not_shifted, detect_encoding, looks_like_utf8
 from fastcdc.net.network import Network
 from fastcdc.storage.listing import InputFile, naming, refresh
-from fastcdc.storage.streams import STANDARD_INPUT_NAME, SpooledFile, is_compressed, read_stream, spool_blocks
+from fastcdc.storage.streams import (
+    STANDARD_INPUT_NAME,
+    SpooledFile,
+    check_forwarded_input,
+    is_compressed,
+    read_stream,
+    spool_blocks,
+)
 
 # A block and its copy in the table of words stay in the cache.
 _BLOCK = 1 << 18
@@ -38,6 +45,7 @@ def find_file(path: str) -> InputFile:
 
 def copy_standard_input(net: Network, directory: str) -> InputFile:
     """Collective. Only rank 0 has the program's standard input, and every rank gets a copy in a scratch file."""
+    check_forwarded_input(net.size)
 
     def blocks() -> Iterator[bytes]:
         if net.rank == 0:

@@ -101,6 +101,7 @@ def _first_kind(earlier: str, later: str) -> str:
 def _standard_input(net: Network, tmp: str | None, rank_0_suffices: bool) -> Parts:
     if net.size > 1 and not rank_0_suffices:
         raise UsageError("only one process can read standard input ('-'); run without mpiexec, or name a file")
+    streams.check_forwarded_input(net.size)
     if net.rank:
         return Parts([(0,)], {})
     file = streams.spool(None, tmp, net.progress)

@@ -81,6 +81,14 @@ def is_compressed(file: InputFile) -> bool:
     return compression_of(file.read(0, HEAD_BYTES), file.path) is not None
 
 
+def check_forwarded_input(ranks: int) -> None:
+    """Several ranks get standard input through their launcher, and Open MPI 5's may lose or repeat parts of it."""
+    if ranks > 1 and "OMPI_COMM_WORLD_SIZE" in os.environ:
+        raise FastcdcError(
+            "Open MPI's launcher doesn't pass standard input (-) on reliably; save it to a file, or run without mpiexec"
+        )
+
+
 def read_stream(file: InputFile | None) -> Iterator[bytes]:
     """The contents of a file or, for None, of standard input: in blocks, decompressed if need be."""
     name = file.path if file else STANDARD_INPUT_NAME

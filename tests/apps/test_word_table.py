@@ -13,7 +13,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from helpers import ENVIRONMENT, MPIEXEC, on_threads
+from helpers import ENVIRONMENT, MPIEXEC, on_threads, run_command
 
 from fastcdc import count_words
 from fastcdc.apps import word_jobs
@@ -131,6 +131,11 @@ def test_compressed_files(tmp_path, ranks, totals):
 def test_standard_input(tmp_path, ranks):
     if ranks > 1 and MPIEXEC is None:
         pytest.skip("no mpiexec")
+    if ranks > 1 and b"Open MPI" in subprocess.run([MPIEXEC, "--version"], capture_output=True, timeout=60).stdout:
+        # Its launcher hangs on piped input even for `wc`.
+        for command in (["wordcount", "-"], ["place", "-", tmp_path / "placed"]):
+            assert "doesn't pass standard input" in run_command(*command, ranks=ranks, status=1).stderr
+        return
     texts = write_texts(tmp_path, 3)
     _, path, piped = texts
     command = [MPIEXEC, "-n", str(ranks)] * (ranks > 1) + [sys.executable, "-m", "fastcdc.wordcount", "-", path]
