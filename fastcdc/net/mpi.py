@@ -106,6 +106,7 @@ class MpiNetwork(Network):
             finished = MPI.Request.Testsome(self._handles, statuses) if self._handles else None
         except MPI.Exception as error:
             self._forget_ended()
+            self.undelivered += sum(status.Is_cancelled() for status in statuses)
             codes = [error.Get_error_code(), *(status.Get_error() for status in statuses)]
             if any(MPI.Get_error_class(code) == MPI.ERR_TRUNCATE for code in codes):
                 raise MessageTooLong from error

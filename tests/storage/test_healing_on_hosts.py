@@ -47,4 +47,5 @@ def test_from_own_files_to_restored_copies(tmp_path, scheme, hosts, transport):
         assert f"on rank {flipped}'s host (host{flipped}) is damaged" in sort("healed")[1]
         run("place", here / "placed", here / "restored", *coding)
         validated = run("validate", here / "healed", "--input", here / "restored")
-        assert ("SUCCESS" in validated.stdout, validated.stderr) == (True, "")
+        assert "SUCCESS" in validated.stdout
+        assert validated.stderr == f"Validating {here / 'healed'} with {hosts} ranks on {hosts} hosts.\n"

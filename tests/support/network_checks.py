@@ -1,5 +1,6 @@
 """What every network back end must do. Each check takes a communicator; as a script, this runs all on MPI's."""
 
+import contextlib
 import errno
 import time
 
@@ -100,6 +101,26 @@ def the_network_outlives_too_long_a_message(comm):
         except MessageTooLong:
             assert request.done
         assert net.allreduce(1) == net.size
+
+
+@check
+def a_failed_job_ends_with_too_long_a_message_unseen(comm):
+    """MPI then reports that message and the cancelled receives in one error."""
+
+    def work(net):
+        before, after = neighbours(net)
+        for tag in (Tag.SIZES, Tag.PACKETS, Tag.CONTROL):
+            net.receive(before, tag, bytearray(1))
+        net.barrier()
+        time.sleep(0.1)
+        net.send(after, Tag.PACKETS, b"too long")
+        net.send(after, Tag.TURN, b"!")
+        with contextlib.suppress(MessageTooLong):  # the local back end notices at once
+            while not net.take(before, Tag.TURN):
+                time.sleep(0.001)
+        raise UsageError("the cause")
+
+    assert str(failure_of(comm, work)) == "the cause"
 
 
 @check
