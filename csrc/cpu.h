@@ -44,4 +44,9 @@ static inline cpu_tier choose_tier(void) {
 static cpu_tier active_tier;
 __attribute__((constructor)) static void load_tier(void) { active_tier = choose_tier(); }
 
+#if defined(__x86_64__)
+/* AMD's processors before Zen 3 have the instruction, but take hundreds of cycles over it. */
+static inline int has_fast_pext(void) { return !__builtin_cpu_is("amdfam15h") && !__builtin_cpu_is("amdfam17h"); }
+#endif
+
 #endif

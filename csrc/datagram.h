@@ -1,4 +1,4 @@
-/* Packets as UDP datagrams: the format, a paced sender and a receiver. docs/network.md has the protocol.
+/* Packets as UDP datagrams: the format, a paced sender and a receiver. docs/multicast-protocol.md has the protocol.
  *
  * All numbers are little-endian.
  *   datagram: check u32, job u32, sent (microseconds) u32, sender u16, round u16, then pieces

@@ -74,13 +74,65 @@ TARGET_AVX512 static int stream_avx512(const far_scatter *self, const uint8_t *r
     return i == count;
 }
 
-TARGET_AVX512 static void flush_avx512(const far_scatter *self) {
-    const __m512i *lines = self->lines;
-    const uint8_t *foreign = (const uint8_t *)(lines + self->bucket_count);
+/* Writes the first `size` bytes of a bucket's waiting line to `line` in the output, but for those of other buckets. */
+static void write_line(const far_scatter *self, size_t bucket, uintptr_t line, size_t size) {
+    const uint8_t *lines = self->lines;
+    size_t foreign = lines[LINE * self->bucket_count + bucket];
+    memcpy((void *)(line + foreign), lines + LINE * bucket + foreign, size - foreign);
+}
+
+/* For a record beside which nothing may be read, or that shares a line with another bucket. */
+static void stream_bytewise(const far_scatter *self, const uint8_t *record, size_t bucket, uintptr_t to) {
+    uint8_t *lines = self->lines;
+    for (size_t left = self->record_size, step; left; record += step, to += step, left -= step) {
+        step = left < LINE - to % LINE ? left : LINE - to % LINE;
+        memcpy(lines + LINE * bucket + to % LINE, record, step);
+        if ((to + step) % LINE) return;
+        write_line(self, bucket, to + step - LINE, LINE);
+        lines[LINE * self->bucket_count + bucket] = 0;
+    }
+}
+
+/* As `stream_avx512`. It loads whole lines, which reach into the records before and after. */
+TARGET_AVX2 static int stream_avx2(const far_scatter *self, const uint8_t *records, size_t count,
+                                   const uint16_t *buckets) {
+    const __m256i first_places =
+        _mm256_set_epi64x(0x1F1E1D1C1B1A1918, 0x1716151413121110, 0x0F0E0D0C0B0A0908, 0x0706050403020100);
+    const __m256i last_places = first_places | _mm256_set1_epi8(LINE / 2);
+    __m256i *lines = self->lines;
+    int64_t *restrict cursors = self->cursors;
+    const uint8_t *foreign = (const uint8_t *)(lines + 2 * self->bucket_count);
+    size_t i = 0, size = self->record_size, room = self->room;
+    uintptr_t out = (uintptr_t)self->out;
+    for (; i < count; i++) {
+        size_t bucket = buckets[i];
+        uint64_t at = (uint64_t)cursors[bucket];
+        if (at > room - size) break;
+        cursors[bucket] = (int64_t)(at + size);
+        if (__builtin_expect(foreign[bucket] || !i || i + 1 == count, 0)) {
+            stream_bytewise(self, records + i * size, bucket, out + at);
+            continue;
+        }
+        size_t used = (out + at) % LINE, halves = (used + size) / LINE * 2;
+        const __m256i_u *from = (const void *)(records + i * size - used);
+        __m256i *to = (void *)(out + at - used), *line = &lines[2 * bucket], limit = _mm256_set1_epi8((char)used);
+        __builtin_prefetch((const void *)((uintptr_t)from + 2048));
+        __builtin_prefetch((const void *)((uintptr_t)from + 2048 + LINE));
+        __builtin_prefetch(&lines[2 * buckets[i + PREFETCH_AHEAD < count ? i + PREFETCH_AHEAD : i]], 1);
+        _mm256_stream_si256(to, _mm256_blendv_epi8(from[0], line[0], _mm256_cmpgt_epi8(limit, first_places)));
+        _mm256_stream_si256(to + 1, _mm256_blendv_epi8(from[1], line[1], _mm256_cmpgt_epi8(limit, last_places)));
+        for (size_t half = 2; half < halves; half += 2)
+            _mm256_stream_si256(to + half, from[half]), _mm256_stream_si256(to + half + 1, from[half + 1]);
+        line[0] = from[halves], line[1] = from[halves + 1];
+    }
+    _mm_sfence();
+    return i == count;
+}
+
+static void flush_lines(const far_scatter *self) {
     for (size_t bucket = 0; bucket < self->bucket_count; bucket++) {
         uintptr_t end = (uintptr_t)self->out + self->cursors[bucket];
-        uint64_t own = first_bytes(end % LINE) & ~first_bytes(foreign[bucket]);
-        if (own) _mm512_mask_storeu_epi8((void *)(end - end % LINE), own, lines[bucket]);
+        write_line(self, bucket, end - end % LINE, end % LINE);
     }
 }
 #endif
@@ -90,7 +142,7 @@ void far_begin(far_scatter *self, size_t record_size, int64_t *cursors, size_t b
     *self = (far_scatter){record_size, bucket_count, room, cursors, out, NULL};
 #if defined(__x86_64__)
     /* Whether a shorter record ends its line is a coin toss, and the missed branches cost more than streaming saves. */
-    if (active_tier != TIER_AVX512 || record_size < LINE || room < record_size) return;
+    if (active_tier < TIER_AVX2 || record_size < LINE || room < record_size) return;
     if (!(self->lines = aligned_alloc(LINE, 2 * LINE * bucket_count))) return;
     uint8_t *foreign = (uint8_t *)self->lines + LINE * bucket_count;
     for (size_t bucket = 0; bucket < bucket_count; bucket++)
@@ -100,14 +152,15 @@ void far_begin(far_scatter *self, size_t record_size, int64_t *cursors, size_t b
 
 int far_add(far_scatter *self, const uint8_t *records, size_t count, const uint16_t *buckets) {
 #if defined(__x86_64__)
-    if (self->lines) return stream_avx512(self, records, count, buckets);
+    if (self->lines && active_tier == TIER_AVX512) return stream_avx512(self, records, count, buckets);
+    if (self->lines) return stream_avx2(self, records, count, buckets);
 #endif
     return scatter(records, self->record_size, count, buckets, NULL, self->cursors, self->out, self->room);
 }
 
 void far_end(far_scatter *self) {
 #if defined(__x86_64__)
-    if (self->lines) flush_avx512(self);
+    if (self->lines) flush_lines(self);
 #endif
     free(self->lines);
     self->lines = NULL;

@@ -103,6 +103,31 @@ TARGET_AVX512 static inline void store_word_avx512(wide_word *word, const uint8_
     __m128i padded = _mm_maskz_loadu_epi8((__mmask16)lanes_below(size), bytes);
     _mm_storeu_si128((void *)word, _mm_shuffle_epi8(padded, reversal));
 }
+
+/* AVX2 can't load part of a vector, and a branch on each key's size would be a coin toss. So it loads a whole one and
+   drops the surplus, where that can't fault: within the page of the byte before `bytes`. */
+ALWAYS_INLINE int stays_in_page(const uint8_t *bytes, size_t size) {
+    enum { SMALLEST_PAGE = 4096 };
+    return ((uintptr_t)bytes - 1) % SMALLEST_PAGE < SMALLEST_PAGE - size;
+}
+
+#define READS_SURPLUS TARGET_AVX2 __attribute__((no_sanitize_address))
+
+/* Up to 16 bytes, padded with zeros and reversed. */
+READS_SURPLUS static inline __m128i load_word_avx2(const uint8_t *bytes, size_t size) {
+    __m128i reversal = _mm_set_epi8(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+    __m128i surplus = _mm_cmpgt_epi8(reversal, _mm_set1_epi8((char)(size - 1)));
+    return _mm_shuffle_epi8(*(const __m128i_u *)bytes, reversal | surplus);
+}
+
+TARGET_AVX2 static inline void store_word_avx2(wide_word *word, const uint8_t *bytes, size_t size) {
+    _mm_storeu_si128((void *)word, load_word_avx2(bytes, size));
+}
+
+/* Bit i says whether two strings differ at byte i, for 32 bytes. */
+READS_SURPLUS static inline uint32_t differences_avx2(const uint8_t *left, const uint8_t *right) {
+    return ~(uint32_t)_mm256_movemask_epi8(_mm256_cmpeq_epi8(*(const __m256i_u *)left, *(const __m256i_u *)right));
+}
 #elif defined(__aarch64__)
 static inline uint64_t matches_neon(const uint8_t *bytes, uint8_t wanted) {
     const uint8x16_t weights = {1, 2, 4, 8, 16, 32, 64, 128, 1, 2, 4, 8, 16, 32, 64, 128};
@@ -165,16 +190,33 @@ ALWAYS_INLINE void copy_bytes(int tier, uint8_t *to, const uint8_t *from, size_t
         return;
     }
 #endif
-    memcpy(to, from, size);
+    /* Overlapping copies, so that one branch serves a wide range of sizes. */
+    if (size - 4 <= 16 - 4) {
+        size_t inner = size / 8 * 4;
+        memcpy(to, from, 4), memcpy(to + inner, from + inner, 4);
+        memcpy(to + size - 4 - inner, from + size - 4 - inner, 4), memcpy(to + size - 4, from + size - 4, 4);
+    } else if (size - 32 <= 128 - 32) {
+        size_t inner = size / 64 * 32;
+        memcpy(to, from, 32), memcpy(to + inner, from + inner, 32);
+        memcpy(to + size - 32 - inner, from + size - 32 - inner, 32), memcpy(to + size - 32, from + size - 32, 32);
+    } else {
+        memcpy(to, from, size);
+    }
 }
 
 /* How many of their first `size` bytes two strings share. */
 ALWAYS_INLINE size_t common_prefix(int tier, const uint8_t *left, const uint8_t *right, size_t size) {
+    size_t at = 0;
 #if defined(__x86_64__)
     if (tier == TIER_AVX512) return common_prefix_avx512(left, right, size);
+    for (; tier == TIER_AVX2; at += 32) {
+        if (at >= size) return size;
+        if (UNLIKELY(!(stays_in_page(left + at, 32) & stays_in_page(right + at, 32))) && at + 32 > size) break;
+        uint32_t differ = differences_avx2(left + at, right + at);
+        if (differ) return smaller(at + __builtin_ctz(differ), size);
+    }
 #endif
-    if (size > WINDOW && !memcmp(left, right, size)) return size;
-    size_t at = 0;
+    if (size - at > WINDOW && !memcmp(left, right, size)) return size;
     for (; at + 8 <= size; at += 8) {
         uint64_t differ = load_big_endian(left + at) ^ load_big_endian(right + at);
         if (differ) return at + __builtin_clzll(differ) / 8;
@@ -203,6 +245,10 @@ ALWAYS_INLINE void store_word(int tier, wide_word *word, const uint8_t *bytes, s
 #if defined(__x86_64__)
     if (tier == TIER_AVX512) {
         store_word_avx512(word, bytes, size);
+        return;
+    }
+    if (tier == TIER_AVX2 && LIKELY(stays_in_page(bytes, sizeof *word))) {
+        store_word_avx2(word, bytes, size);
         return;
     }
 #endif

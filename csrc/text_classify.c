@@ -61,12 +61,22 @@ TARGET_AVX512 static inline void store_word_at_avx512(wide_word *word, const uin
     __m128i bytes = _mm_shuffle_epi8(_mm_maskz_loadu_epi8((__mmask16)lanes_below(size), key), reversal);
     _mm_storeu_si128((void *)word, (bytes | _mm_cvtsi32_si128((int)size)) ^ _mm_set1_epi32(-descending));
 }
+
+TARGET_AVX2 static inline void store_word_at_avx2(wide_word *word, const uint8_t *key, size_t size, int descending) {
+    size = smaller(size, WORD_BYTES + 1);
+    __m128i bytes = _mm_insert_epi8(load_word_avx2(key, size), (int)size, 0);
+    _mm_storeu_si128((void *)word, bytes ^ _mm_set1_epi32(-descending));
+}
 #endif
 
 ALWAYS_INLINE void store_word_at(int tier, wide_word *word, const uint8_t *key, size_t size, int descending) {
 #if defined(__x86_64__)
     if (tier == TIER_AVX512) {
         store_word_at_avx512(word, key, size, descending);
+        return;
+    }
+    if (tier == TIER_AVX2 && LIKELY(stays_in_page(key, sizeof *word))) {
+        store_word_at_avx2(word, key, size, descending);
         return;
     }
 #endif
@@ -172,12 +182,26 @@ TARGET_AVX512 static inline uint32_t count_below_avx512(const page *words, wide_
     __mmask16 below = _mm512_kor(high_below, _mm512_mask_cmpeq_epu64_mask(low_below, highs, high));
     return __builtin_popcount(_cvtmask16_u32(below));
 }
+
+TARGET_AVX2 static inline uint32_t count_below_avx2(const page *words, const wide_word *word) {
+    /* AVX2 compares only signed numbers. */
+    __m256i sign = _mm256_set1_epi64x(INT64_MIN), below[2];
+    __m256i high = _mm256_set1_epi64x((int64_t)(*word >> 64)) ^ sign, low = _mm256_set1_epi64x((int64_t)*word) ^ sign;
+    for (int half = 0; half < 2; half++) {
+        __m256i highs = _mm256_loadu_si256((const void *)(words->high + 4 * half)) ^ sign;
+        __m256i lows = _mm256_loadu_si256((const void *)(words->low + 4 * half)) ^ sign;
+        __m256i low_decides = _mm256_cmpeq_epi64(high, highs) & _mm256_cmpgt_epi64(low, lows);
+        below[half] = _mm256_cmpgt_epi64(high, highs) | low_decides;
+    }
+    return __builtin_popcount(_mm256_movemask_ps((__m256)_mm256_blend_epi32(below[0], below[1], 0xAA)));
+}
 #endif
 
 /* The first slot whose word isn't below `word`. */
 ALWAYS_INLINE uint32_t count_below(int tier, const page *words, wide_word word) {
 #if defined(__x86_64__)
     if (tier == TIER_AVX512) return count_below_avx512(words, word);
+    if (tier == TIER_AVX2) return count_below_avx2(words, &word);
 #endif
     uint32_t slot = 0;
     for (uint32_t step = PAGE_WORDS / 2; step; step /= 2)
@@ -231,11 +255,14 @@ ALWAYS_INLINE void search_nodes(int tier, const text_splitters *self, descent *r
     const page_link *links = (const page_link *)self->links.bytes;
     const entry *entries = (const entry *)self->entries.bytes;
     size_t count = block->open_count, kept = 0, tied = block->tied_count;
-    for (; inner_levels; inner_levels--)
+    for (; inner_levels; inner_levels--) {
         for (size_t k = 0; k < count; k++) {
             page_link link = links[block->page[k]];
             block->page[k] = link.first + (count_below(tier, &pages[block->page[k]], block->word[k]) & link.slot_mask);
         }
+        /* Keeps the compiler from fusing two levels, of which the second would wait for the first. */
+        __asm__ volatile("" ::: "memory");
+    }
     for (size_t k = 0; k < count; k++)
         block->page[k] = block->page[k] * PAGE_WORDS + count_below(tier, &pages[block->page[k]], block->word[k]);
     /* From here on, `page` holds each row's child, and stores whose places depend on it come in a loop of their own. */

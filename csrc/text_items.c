@@ -12,18 +12,29 @@ ALWAYS_INLINE size_t sample_place(const uint64_t *items, size_t count, size_t pa
     return count / parts * part + (noise * (count / parts) >> 32);
 }
 
+ALWAYS_INLINE uint64_t median_of_samples(const uint64_t *items, size_t count) {
+    uint64_t a = items[sample_place(items, count, 0, 3)], b = items[sample_place(items, count, 1, 3)];
+    uint64_t c = items[sample_place(items, count, 2, 3)], lesser = a < b ? a : b, greater = a ^ b ^ lesser;
+    c = c < greater ? c : greater;
+    return c < lesser ? lesser : c;
+}
+
+/* Partitions the first `dealt` of `count` items. Returns how many of them are small. */
+ALWAYS_INLINE size_t deal_items(const uint64_t *from, size_t dealt, size_t count, uint64_t pivot, uint64_t *other) {
+    size_t small = 0;
+    for (size_t i = 0; i < dealt; i++) {
+        uint64_t item = from[i];
+        other[small] = other[count - 1 - i + small] = item;
+        small += item < pivot;
+    }
+    return small;
+}
+
 /* Sorts `from` into `result`, which is either `from` or `other`. */
 static void quicksort_portable(uint64_t *from, uint64_t *other, uint64_t *result, size_t count) {
     while (count > INSERTION_ITEMS) {
-        uint64_t a = from[sample_place(from, count, 0, 3)], b = from[sample_place(from, count, 1, 3)];
-        uint64_t c = from[sample_place(from, count, 2, 3)];
-        uint64_t pivot = (a < b) == (b < c) ? b : (b < a) == (a < c) ? a : c, *swap = from;
-        size_t small = 0;
-        for (size_t i = 0; i < count; i++) {
-            uint64_t item = from[i];
-            other[small] = other[count - 1 - i + small] = item;
-            small += item < pivot;
-        }
+        size_t small = deal_items(from, count, count, median_of_samples(from, count), other);
+        uint64_t *swap = from;
         from = other, other = swap;
         quicksort_portable(from, other, result, small);
         from += small, other += small, result += small, count -= small;
@@ -37,6 +48,62 @@ static void quicksort_portable(uint64_t *from, uint64_t *other, uint64_t *result
 }
 
 #if defined(__x86_64__)
+#define RANKED_VECTORS 8
+
+/* Puts each item at its rank, the number of smaller ones. That compares every pair, but takes no branch on them. */
+TARGET_AVX2 ALWAYS_INLINE void sort_by_ranks(const uint64_t *from, uint64_t *result, size_t count, const int vectors) {
+    /* AVX2 compares only signed numbers. */
+    const __m256i sign = _mm256_set1_epi64x(INT64_MIN), lanes = _mm256_set_epi64x(3, 2, 1, 0);
+    __m256i items[RANKED_VECTORS], ranks[RANKED_VECTORS];
+    int64_t flipped[4 * RANKED_VECTORS], places[4 * RANKED_VECTORS];
+#pragma GCC unroll 8
+    for (int v = 0; v < vectors; v++) {
+        __m256i present = _mm256_cmpgt_epi64(_mm256_set1_epi64x((int64_t)count - 4 * v), lanes);
+        items[v] = _mm256_maskload_epi64((const long long *)from + 4 * v, present) ^ sign;
+        ranks[v] = _mm256_setzero_si256();
+        _mm256_storeu_si256((void *)(flipped + 4 * v), items[v]);
+    }
+    for (size_t i = 0; i < count; i++)
+#pragma GCC unroll 8
+        for (int v = 0; v < vectors; v++) ranks[v] -= _mm256_cmpgt_epi64(items[v], _mm256_set1_epi64x(flipped[i]));
+#pragma GCC unroll 8
+    for (int v = 0; v < vectors; v++) _mm256_storeu_si256((void *)(places + 4 * v), ranks[v]);
+    for (size_t i = 0; i < count; i++) result[places[i]] = (uint64_t)(flipped[i] ^ INT64_MIN);
+}
+
+/* For each set of small items among four: the order of their halves that puts those first. */
+#define ORDER(a, b, c, d) {2 * a, 2 * a + 1, 2 * b, 2 * b + 1, 2 * c, 2 * c + 1, 2 * d, 2 * d + 1}
+static const int32_t SMALL_FIRST[16][8] __attribute__((aligned(32))) = {
+    ORDER(0, 1, 2, 3), ORDER(0, 1, 2, 3), ORDER(1, 0, 2, 3), ORDER(0, 1, 2, 3),
+    ORDER(2, 0, 1, 3), ORDER(0, 2, 1, 3), ORDER(1, 2, 0, 3), ORDER(0, 1, 2, 3),
+    ORDER(3, 0, 1, 2), ORDER(0, 3, 1, 2), ORDER(1, 3, 0, 2), ORDER(0, 1, 3, 2),
+    ORDER(2, 3, 0, 1), ORDER(0, 2, 3, 1), ORDER(1, 2, 3, 0), ORDER(0, 1, 2, 3),
+};
+
+TARGET_AVX2 static void quicksort_avx2(uint64_t *from, uint64_t *other, uint64_t *result, size_t count) {
+    while (count > 4 * RANKED_VECTORS) {
+        uint64_t pivot = median_of_samples(from, count), *swap = from;
+        __m256i sign = _mm256_set1_epi64x(INT64_MIN), pivots = _mm256_set1_epi64x((int64_t)pivot) ^ sign;
+        /* The odd items go first. The gap is then whole vectors, and each store's surplus falls within it. */
+        size_t small = deal_items(from, count % 4, count, pivot, other);
+        for (size_t i = count % 4; i < count; i += 4) {
+            __m256i items = _mm256_loadu_si256((const void *)(from + i));
+            int smalls = _mm256_movemask_pd((__m256d)_mm256_cmpgt_epi64(pivots, items ^ sign));
+            items = _mm256_permutevar8x32_epi32(items, *(const __m256i *)SMALL_FIRST[smalls]);
+            _mm256_storeu_si256((void *)(other + small), items);
+            _mm256_storeu_si256((void *)(other + count - 4 - i + small), items);
+            small += __builtin_popcount(smalls);
+        }
+        from = other, other = swap;
+        quicksort_avx2(from, other, result, small);
+        from += small, other += small, result += small, count -= small;
+    }
+    if (count <= 8) sort_by_ranks(from, result, count, 2);
+    else if (count <= 16) sort_by_ranks(from, result, count, 4);
+    else if (count <= 24) sort_by_ranks(from, result, count, 6);
+    else sort_by_ranks(from, result, count, RANKED_VECTORS);
+}
+
 #define VECTOR_INLINE TARGET_AVX512 ALWAYS_INLINE
 
 /* Each lane meets the lane whose number differs by the bits of `partner`; those in `upper` keep the greater item. */
@@ -129,6 +196,10 @@ void sort_distinct(uint64_t *items, uint64_t *spare, size_t count) {
 #if defined(__x86_64__)
     if (active_tier == TIER_AVX512) {
         quicksort_avx512(items, spare, items, count);
+        return;
+    }
+    if (active_tier == TIER_AVX2) {
+        quicksort_avx2(items, spare, items, count);
         return;
     }
 #endif

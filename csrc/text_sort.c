@@ -144,8 +144,8 @@ ALWAYS_INLINE int leading_zeros(wide_word word) {
 
 #if defined(__x86_64__)
 /* Takes only the bits that differ, so an item holds about twice as many digits as it would whole bytes. */
-TARGET_AVX512 static inline size_t pack_differing_bits(const bucket *self, uint64_t *restrict items, size_t count,
-                                                       wide_word differing) {
+TARGET_AVX2 static inline size_t pack_differing_bits(const bucket *self, uint64_t *restrict items, size_t count,
+                                                     wide_word differing) {
     uint64_t high = (uint64_t)(differing >> 64), low = (uint64_t)differing, mask = self->index_mask;
     int index_bits = self->index_bits, low_count = __builtin_popcountll(low);
     int excess = __builtin_popcountll(high) + low_count + index_bits - 64;
@@ -168,7 +168,7 @@ TARGET_AVX512 static inline size_t pack_differing_bits(const bucket *self, uint6
 ALWAYS_INLINE size_t pack_words(int tier, const bucket *self, uint64_t *restrict items, size_t count,
                                 wide_word differing) {
 #if defined(__x86_64__)
-    if (tier == TIER_AVX512) return pack_differing_bits(self, items, count, differing);
+    if (tier >= TIER_AVX2 && has_fast_pext()) return pack_differing_bits(self, items, count, differing);
 #endif
     int skipped = leading_zeros(differing);
     uint64_t inversion = -(uint64_t)self->descending, mask = self->index_mask;
