@@ -13,7 +13,7 @@ import numpy as np
 from fastcdc._errors import FastcdcError
 from fastcdc._types import Ints
 from fastcdc.coding.pieces import Membership
-from fastcdc.net.network import Network, Request, Tag
+from fastcdc.net.network import Network, Request, Tag, all_done
 
 # Any two large odd numbers will do. Their powers weigh the columns and the rows in a checksum.
 _COLUMN_BASE, _ROW_BASE = 0x5851F42D4C957F2D, 0x2545F4914F6CDD1D
@@ -75,7 +75,7 @@ class PendingSizes(NamedTuple):
     requests: list[Request]
 
     def arrived(self) -> bool:
-        return all(request.done for request in self.requests)
+        return all_done(self.requests)
 
 
 class SizeMessages:

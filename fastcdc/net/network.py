@@ -70,6 +70,13 @@ class Request:
         self.size = 0
 
 
+def all_done(pending: list[Request]) -> bool:
+    """Drops finished requests from the list's end, so that polling doesn't look at them again."""
+    while pending and pending[-1].done:
+        pending.pop()
+    return not pending
+
+
 class Backoff:
     """Pauses that grow while nothing happens: a spinning rank takes the core of a working one."""
 
@@ -101,6 +108,8 @@ class Network(ABC):
         self.bytes_sent = 0
         #: Messages sent less messages received, while no receive is open. Summed over all ranks, those on their way.
         self.undelivered = 0
+        #: How often `progress` has found finished requests. While it stands still, nobody need look through theirs.
+        self.completions = 0
         #: Closed when all ranks have stopped working, whether the job succeeded or not.
         self.cleanup = contextlib.ExitStack()
         #: Entered for every wait, even inside another, so that a job can time them.
@@ -144,6 +153,7 @@ class Network(ABC):
     def progress(self) -> bool:
         """Move messages along; say whether any finished. Long loops call it, to learn of failures."""
         busy = self.complete()
+        self.completions += busy
         if self.alarm.done:
             raise PeerFailed
         return busy
@@ -172,13 +182,7 @@ class Network(ABC):
 
     def wait(self, requests: Iterable[Request]) -> None:
         pending = list(requests)
-
-        def all_done() -> bool:
-            while pending and pending[-1].done:
-                pending.pop()
-            return not pending
-
-        self.wait_for(all_done)
+        self.wait_for(lambda: all_done(pending))
 
     def discard_objects(self) -> None:
         """Forget those that a failed job never asked for."""

@@ -43,6 +43,8 @@ def format_with_stages(report: Report) -> str:
 
 
 def deliver_report(context: Context, report: Report, path: PathLike | None) -> None:
-    if path is not None and context.net.rank == 0:
+    if context.net.rank:
+        return
+    if path is not None:
         write_file(path, json.dumps(report, indent=2).encode() + b"\n")
     context.console.say(format_with_stages(report))

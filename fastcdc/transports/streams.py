@@ -102,6 +102,7 @@ class Streams:
         self._unconfirmed_bytes = 0
         #: Bytes received, less bytes sent.
         self._surplus = 0
+        self._completions_seen = net.completions
 
     def send(self, source: Bytes, streams: Iterable[Stream]) -> Transfer:
         packers = [(peer, Packer(source, offsets, sizes)) for peer, offsets, sizes in streams]
@@ -124,7 +125,8 @@ class Streams:
 
     def advance(self) -> bool:
         """Says whether anything happened."""
-        return self._collect_arrivals() | self._collect_confirmations() | self._fill_window()
+        has_news, self._completions_seen = self._net.completions > self._completions_seen, self._net.completions
+        return (has_news and self._collect_arrivals() | self._collect_confirmations()) | self._fill_window()
 
     def _collect_arrivals(self) -> bool:
         ready = [inlet for inlet in self._inlets.values() if inlet.posted and inlet.posted[0][0].done]
