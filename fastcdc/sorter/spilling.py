@@ -13,6 +13,8 @@ from collections.abc import Iterator
 _SLOW_MEMORY = 0.5e-9
 #: The weight of the latest run in the cost of memory, which rises once the pages that were at hand are used up.
 _LATEST_WEIGHT = 0.3
+#: The cores count as busy if they worked for this share of the last stretch of so many seconds.
+_BUSY_SHARE, _STRETCH_SECONDS = 0.8, 0.1
 
 
 class SpillPolicy:
@@ -26,6 +28,8 @@ class SpillPolicy:
         self._disk_bytes, self._disk_seconds = 0, 0.0
         self._writers, self._busy_since = 0, 0.0
         self._slow_runs = 0
+        self._stretch_began = time.perf_counter(), time.process_time()
+        self._cores_are_busy = False
 
     def prefers_disk(self) -> bool:
         """For the next run."""
@@ -35,7 +39,16 @@ class SpillPolicy:
             self._slow_runs += 1
             # The disk gets a trial, and ever rarer ones after that, since one slow write proves little.
             is_trial = self._slow_runs.bit_count() == 1
-            return is_trial or 0 < 2 * self._disk_seconds < self._disk_bytes * self._memory_cost / self._cores
+            # While the disk waits for the cores, writing a run takes no time from the job. Only reading it back does.
+            passes = 1 if self._watch_cores() else 2
+            return is_trial or 0 < passes * self._disk_seconds < self._disk_bytes * self._memory_cost / self._cores
+
+    def _watch_cores(self) -> bool:
+        (wall, cpu), now = self._stretch_began, time.perf_counter()
+        if now - wall >= _STRETCH_SECONDS:
+            self._stretch_began = now, time.process_time()
+            self._cores_are_busy = self._stretch_began[1] - cpu > _BUSY_SHARE * self._cores * (now - wall)
+        return self._cores_are_busy
 
     @contextlib.contextmanager
     def taking_memory(self, size: int) -> Iterator[None]:

@@ -1,6 +1,7 @@
 """Generating TeraSort's input."""
 
 import os
+import resource
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -38,6 +39,8 @@ _BLOCK = 10_240
 _WINDOW = 6 * _BLOCK
 # Records generated at once for a direct write, which a disk takes best when it is long.
 _DIRECT_BLOCK = 4 * _BLOCK
+# Each sync makes the disk empty its own cache, which stalls all direct writes. So this many parts are synced together.
+_SYNCED_TOGETHER = 128
 
 
 class _File(NamedTuple):
@@ -143,6 +146,24 @@ def _own_parts(net: Network, records: int, parts: int) -> list[_File]:
     return [_File(f"part-m-{part:05}", first * RECORD_SIZE, [(first, end - first)]) for part, first, end in bounds]
 
 
+class _Finisher:
+    """Syncs and closes full parts in batches. The output's commit does the last one. Any thread may add a part."""
+
+    def __init__(self, batch: int) -> None:
+        # A waiting part keeps two descriptors.
+        descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        self._batch = batch if descriptors == resource.RLIM_INFINITY else min(batch, descriptors // 8)
+        self._full: list[Part] = []
+        self._lock = threading.Lock()
+
+    def add(self, part: Part) -> None:
+        with self._lock:
+            self._full.append(part)
+            due, self._full = (self._full, []) if len(self._full) >= self._batch else ([], self._full)
+        for full in due:
+            full.finish()
+
+
 def _write(
     net: Network,
     console: Console,
@@ -162,6 +183,7 @@ def _write(
     buffers = [reserve(min(block_size, total * RECORD_SIZE) + PAGE) for _ in range(threads)]
     done = [0] * threads
     stopping = threading.Event()
+    finisher = _Finisher(_SYNCED_TOGETHER if is_direct else 1)
 
     def stretches() -> Iterator[tuple[Part, int, int, int]]:
         for file in files:
@@ -196,7 +218,7 @@ def _write(
             del window, block  # unmapped before the next is mapped
             console.progress("generating", sum(done), total)
         if part.written == part.size:
-            part.finish()
+            finisher.add(part)
 
     with Workers(threads) as workers:
         try:

@@ -1,6 +1,8 @@
 """The sort on a cold disk: direct I/O, the choice between memory and disk, and few reads for samples."""
 
 import itertools
+import os
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ import fastcdc
 from fastcdc.sorter import sizing, spilling
 from fastcdc.sorter.file_source import FileSource
 from fastcdc.storage import direct_io, reader
+from fastcdc.terasort import generating
 
 
 @pytest.fixture
@@ -63,6 +66,23 @@ def test_teragen_writes_the_same_records_directly(ranks, options, disk):
     assert fastcdc.validate_dataset(disk / "out").checksum == 0x139ABEFD74B2
 
 
+def test_teragen_syncs_direct_parts_in_batches(disk, monkeypatch):
+    monkeypatch.setattr(generating, "_SYNCED_TOGETHER", 4)
+    monkeypatch.setattr(generating, "with_disk_threads", lambda threads: 1)
+    fsync, parts_made = os.fsync, {}
+
+    def note(descriptor):
+        directory, name = os.path.split(os.readlink(f"/proc/self/fd/{descriptor}"))
+        if name.startswith("part-"):
+            parts_made[name] = len(os.listdir(directory))
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", note)
+    fastcdc.generate(10_000, disk / "out", parts=10)
+    assert list(parts_made.values()) == [4] * 4 + [8] * 4 + [10] * 2
+    assert fastcdc.validate_dataset(disk / "out").checksum == 0x139ABEFD74B2
+
+
 def in_blocks(count):
     """Stretches of 100 neighbours that each keep to a random sixteenth of the keys."""
     records = make_records("uniform", count, record_size=16)
@@ -87,11 +107,22 @@ def test_a_cold_input_is_sampled_in_few_places_and_still_cut_evenly(name, tmp_pa
 
 
 @pytest.mark.parametrize(
-    ("memory_rate", "disk_rate", "least", "most"), [(8e9, 9e9, 0, 0), (0.5e9, 0.2e9, 1, 7), (0.5e9, 5e9, 97, 100)]
+    ("memory_rate", "disk_rate", "busy_cores", "least", "most"),
+    [
+        (8e9, 9e9, 2, 0, 0),
+        (0.5e9, 0.2e9, 2, 1, 7),
+        (0.5e9, 5e9, 1, 97, 100),
+        (0.5e9, 1.5e9, 1, 1, 7),
+        (0.5e9, 1.5e9, 2, 90, 100),
+    ],
 )
-def test_the_disk_is_chosen_only_where_it_beats_fresh_memory(memory_rate, disk_rate, least, most, monkeypatch):
+def test_the_disk_is_chosen_only_where_it_beats_fresh_memory(
+    memory_rate, disk_rate, busy_cores, least, most, monkeypatch
+):
     now = [0.0]
-    clock = type("Clock", (), {"thread_time": lambda: now[0], "perf_counter": lambda: now[0]})
+    clock = SimpleNamespace(
+        thread_time=lambda: now[0], perf_counter=lambda: now[0], process_time=lambda: now[0] * busy_cores
+    )
     monkeypatch.setattr(spilling, "time", clock)
     policy, spilled = spilling.SpillPolicy(cores=2), 0
     for _ in range(100):
