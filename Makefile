@@ -23,6 +23,8 @@ endif
 comma := ,
 EXTRAS = test$(if $(filter system,$(MPI)),,$(comma)$(MPI))
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# By default an editable install adds an import hook, which every rank would spend 20 ms loading.
+EDITABLE = --no-build-isolation --config-settings editable_mode=compat --editable
 PYTEST = $(BIN)/python -m pytest -p no:benchmark --numprocesses $(JOBS) --maxprocesses 8 --dist loadgroup
 
 .PHONY: build demo test test-exhaustive lint format sanitize bench peers clean help
@@ -34,11 +36,11 @@ build: $(VENV)/installed ## make the environment and compile the kernels that ha
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) 'setuptools>=70.1' 'Cython>=3.0.10'
-	$(PIP) --no-build-isolation --editable '.[$(EXTRAS)]'
+	$(PIP) $(EDITABLE) '.[$(EXTRAS)]'
 	touch $@
 
 $(VENV)/with-%: $(VENV)/installed
-	$(PIP) --no-build-isolation --editable '.[$*]'
+	$(PIP) $(EDITABLE) '.[$*]'
 	touch $@
 
 # Usage: $(call demo_sort,NAME,FLAGS)

@@ -1,7 +1,5 @@
 """What changes between a sorted bucket and the output: repeated keys are dropped, and text may be re-encoded."""
 
-import hashlib
-
 import numpy as np
 
 from fastcdc._types import Bytes, Ints
@@ -10,6 +8,8 @@ from fastcdc.sorter.job import SortJob
 
 def _digest(key: bytes) -> bytes:
     """A key may be megabytes long, and each bucket's first and last are kept."""
+    import hashlib  # loads OpenSSL, which a plain sort would wait for in vain
+
     return hashlib.sha256(key).digest()
 
 
