@@ -92,5 +92,6 @@ def _sort_through_runs(job: SortJob, division: Division, room: SpillRoom) -> tup
     sizes[0] += len(header)
     reducer.write(part or job.sink.open_part(sizes), header if net.rank == 0 else b"")
     # Before the sync, which would write the spilled runs to the disk too.
-    runs.scratch.close()
+    with context.meter.phase("write"):
+        runs.scratch.close()
     return sum(records), partitions
