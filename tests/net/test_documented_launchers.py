@@ -81,6 +81,16 @@ def test_the_network_under_ucx(sshd):
     assert "a_cancelled_receive_is_empty" in result.stdout
 
 
+def test_validate_under_ucx_succeeds_every_time(sshd, tmp_path):
+    """That rubbish would pass for an alarm in only some runs."""
+    source, output = tmp_path / "in", tmp_path / "out"
+    fastcdc.generate(30_000, source)
+    fastcdc.sort_dataset(source, output)
+    validate = f"{ucx_launcher().replace('-n 3', '-n 4 --oversubscribe')} fastcdc validate {output} --input {source}"
+    result = sshd.run(f"{block('> hosts')}for run in 1 2 3 4 5 6; do {validate}; echo passed; done", "openmpi")
+    assert result.stdout.splitlines().count("passed") == 6, result.stdout
+
+
 @pytest.mark.parametrize("mpi", PROTOCOLS)
 def test_the_batch_script(slurm, expected, mpi):
     slurm.empty_disks()
