@@ -85,6 +85,23 @@ def test_small_files_of_lines(tmp_path, text, keywords, wanted, ranks):
 
 
 @pytest.mark.parametrize(
+    ("data", "is_suspect"),
+    [
+        ("b\ra\r\n", True),
+        pytest.param("b\r" * 50_000 + "a\n", True, id="long"),
+        ({"a": "x\ny\n", "b": "b\ra\n"}, True),
+        ("b\ra\nc\n", False),
+        ("b\r\n", False),
+        ("b\ra\r", False),
+    ],
+)
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_an_lf_added_to_lines_that_end_in_cr_is_named(tmp_path, capfd, data, is_suspect, ranks):
+    sort(tmp_path, data, ranks, lines=True)
+    assert ("remove that LF" in capfd.readouterr().err) == is_suspect
+
+
+@pytest.mark.parametrize(
     ("text", "keywords", "wanted"),
     [
         ("", {"key": "a"}, ""),

@@ -6,7 +6,7 @@ import re
 
 from fastcdc._console import Console
 from fastcdc._errors import FastcdcError
-from fastcdc.kernels.text_order import CR, LF, Dialect
+from fastcdc.kernels.text_order import CR, LF, MAX_ROW_BYTES, Dialect
 from fastcdc.net.network import Network
 from fastcdc.storage.listing import InputFile
 from fastcdc.storage.streams import SUFFIXES, SpooledFile, spool_blocks
@@ -57,6 +57,12 @@ def open_parts(
         if not is_output:
             _check_encoding(files[number], first_path, style)
         opened[number] = _as_bytes(net, files[number], style.encoding, tmp)
+    if style.dialect.ending == LF and not like:
+        suspects = net.gather(next((file.path for file in opened.values() if _is_one_line_with_crs(file)), None))
+        if path := next(filter(None, suspects), None):
+            console.warn(
+                f"{path} counts as one line, since it ends in an LF. If the CRs within it end lines, remove that LF."
+            )
     headers = {number: _header(file, style) for number, file in opened.items()}
     differing = [number for number in later if not _has_columns(headers[number], style)]
     # Several hosts may each bring such an output, with a first part of its own.
@@ -81,6 +87,15 @@ def open_parts(
 
 def _is_bare_mark(file: InputFile) -> bool:
     return file.size <= 4 and file.read(0, 4) in _MARKS and not _OUTPUT_PART.fullmatch(file.name)
+
+
+def _is_one_line_with_crs(file: InputFile) -> bool:
+    """As when an editor has added an LF to a file whose lines end in CR."""
+    if file.size > MAX_ROW_BYTES + 2 or LF in file.read(0, _HEAD_BYTES).rstrip(b"\r\n"):
+        return False
+    text = file.read(0, file.size)
+    line = text.rstrip(b"\r\n")
+    return LF in text and LF not in line and CR in line
 
 
 def refuse_false_archives(files: list[InputFile]) -> None:
