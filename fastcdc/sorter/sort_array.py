@@ -45,12 +45,15 @@ def sort_array(
     order. `threads` defaults to this process's share of the cores.
     """
     with _opened(array, by, descending, comm, threads) as (rows, layout, ranks):
-        out = np.empty(rows.shape, rows.dtype)
+        # As with numpy.sort, a subclass keeps what it knows beside its values, such as their unit.
+        is_kept = isinstance(array, np.ndarray) and not isinstance(array, np.memmap)
+        result = np.empty_like(array if is_kept else rows, order="C")
+        out = np.asarray(result)
         if ranks:
             _sort(*ranks, row_reader(rows), layout, out)
         else:
             sort_alone(row_reader(rows), layout, out, threads)
-    return out.view(np.recarray) if isinstance(array, np.recarray) else out
+    return result
 
 
 def argsort(
@@ -116,7 +119,7 @@ def _opened(
         if context is None or context.net.size == 1:
             yield rows, array_layout(rows.dtype, rows.shape[1:], keys, turns), None
             return
-        _check_alike(context, {"dtype": rows.dtype, "the shape of a row": rows.shape[1:]})
+        _check_alike(context, {"dtype": rows.dtype, "the shape of a row": rows.shape[1:], "unit": _unit(array)})
         layout = array_layout(rows.dtype, rows.shape[1:], keys, turns)
         _check_alike(context, {"by": keys, "descending": turns})
         yield rows, layout, _Ranks(context, np.cumsum([0, *context.net.allgather(len(rows))]))
@@ -133,6 +136,14 @@ def _checked_array(array: ArrayLike) -> NDArray[Any]:
             "of a fixed length, as with array.astype('U20')"
         )
     return rows
+
+
+def _unit(array: object) -> str:
+    """That of an array of Astropy or unyt, whose bare values don't compare with those in another unit."""
+    # In a record array or a table, these names would find a column.
+    if not isinstance(array, np.ndarray) or isinstance(array, np.recarray):
+        return "none"
+    return str(getattr(array, "unit", getattr(array, "units", "none")))
 
 
 def _check_nothing_lost(given: object, dtype: np.dtype[Any]) -> None:

@@ -116,6 +116,30 @@ def test_lists_and_record_arrays():
     assert sort_array(np.rec.fromarrays([[2, 1], [5.0, 6.0]], names="a,b"), "a").b.tolist() == [6.0, 5.0]
 
 
+class Lengths(np.ndarray):
+    def __array_finalize__(self, original):
+        self.unit = getattr(original, "unit", None)
+
+
+def lengths(values, unit):
+    array = np.array(values).view(Lengths)
+    array.unit = unit
+    return array
+
+
+def test_a_subclass_keeps_its_unit():
+    result = sort_array(lengths([3, 1, 2], "km"))
+    assert (type(result), result.unit, result.tolist()) == (Lengths, "km", [1, 2, 3])
+    parts = on_threads(2, lambda comm: sort_array(lengths([2 - comm.rank], "km"), comm=comm))
+    assert [(part.unit, part.tolist()) for part in parts] == [("km", [1]), ("km", [2])]
+
+
+@pytest.mark.parametrize("function", [sort_array, argsort])
+def test_ranks_with_different_units_are_refused(function):
+    with pytest.raises(UsageError, match="differ in unit: km and m"):
+        on_threads(2, lambda comm: function(lengths([1], ["km", "m"][comm.rank]), comm=comm))
+
+
 @pytest.mark.parametrize(
     ("array", "options", "message"),
     [
