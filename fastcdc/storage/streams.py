@@ -74,6 +74,9 @@ def compression_of(head: bytes, path: str = "") -> str | None:
             inflated = inflater.decompress(head, 1 << 24)
             if inflater.eof or (inflated and len(head) >= HEAD_BYTES):
                 return "gzip"
+    # Every rank asks this, and compiling the patterns would take each a millisecond or more.
+    if not head.startswith((*_MAGIC_NUMBERS.values(), b"\x50\x2a\x4d\x18")):
+        return None
     return next((name for name, pattern in _SIGNATURES.items() if re.match(pattern, head, re.DOTALL)), None)
 
 

@@ -15,13 +15,9 @@ from fastcdc.transports.streams import Stream, Streams, Transfer
 class UnicastTransport(Transport):
     def __init__(self, net: Network, members: Ints, *, one_host: bool) -> None:
         super().__init__()
-        found = links(members, net.rank, net.size)
-        self._peers = [peer for peer, _, _ in found]
         # One list of all peers' table cells, by peer, lets a round handle all peers in a few array operations.
-        cells = [rows * members.shape[1] + columns for _, rows, columns in found]
-        self._cells = np.concatenate([np.empty(0, np.int64), *cells])
+        self._peers, self._cells, self._edges = cells_by_peer(members, net.rank, net.size)
         self._rows = self._cells // members.shape[1]
-        self._edges = np.cumsum([0, *map(len, cells)])
         self._streams = Streams(net, Tag.PACKETS, one_host=one_host)
         self._active: list[tuple[Delivery, Transfer, Transfer]] = []
         if not one_host:
@@ -59,14 +55,9 @@ def distinct(values: Ints) -> list[int]:
     return sorted(set(values.ravel().tolist()))
 
 
-def links(members: Ints, rank: int, size: int) -> list[tuple[int, Ints, Ints]]:
-    """Each peer with the rows and columns where it stands in `members`, from the next rank on."""
+def cells_by_peer(members: Ints, rank: int, size: int) -> tuple[list[int], Ints, Ints]:
+    """The peers from the next rank on, their cells in `members` end to end, and where each peer's start and end."""
     distance = ((members - rank) % size * (members != NONE)).ravel()
-    order = np.argsort(distance, kind="stable")
-    steps, starts = np.unique(distance[order], return_index=True)
-    cells = np.split(order, starts[1:])
-    return [
-        ((rank + int(step)) % size, *np.divmod(own, members.shape[1]))
-        for step, own in zip(steps, cells, strict=False)
-        if step
-    ]
+    cells = np.argsort(distance, kind="stable")[np.count_nonzero(distance == 0) :]
+    steps, starts = np.unique(distance[cells], return_index=True)
+    return ((rank + steps) % size).tolist(), cells, np.append(starts, len(cells))

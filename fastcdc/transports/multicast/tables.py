@@ -6,7 +6,7 @@ import numpy as np
 
 from fastcdc._types import Ints
 from fastcdc.coding.schemes import NONE
-from fastcdc.transports.unicast import links
+from fastcdc.transports.unicast import cells_by_peer
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -57,14 +57,10 @@ class Cells:
     def __init__(self, members: Ints, destinations: Ints, rank: int, size: int) -> None:
         #: Rows in the order sent: small packets for one destination can then share a datagram.
         self.order = np.argsort(destinations, kind="stable")
-        found = links(members[self.order], rank, size)
-        none = np.empty(0, np.int64)
-        self.peers = [peer for peer, _, _ in found]
-        #: For each cell: its row's place in `order`, its row and its column.
-        self.places = np.concatenate([none, *(places for _, places, _ in found)])
+        self.peers, cells, self._bounds = cells_by_peer(members[self.order], rank, size)
+        #: For each cell: its row's place in `order`, its column and its row.
+        self.places, self.columns = np.divmod(cells, members.shape[1])
         self.rows = self.order[self.places]
-        self.columns = np.concatenate([none, *(columns for _, _, columns in found)])
-        self._bounds = np.cumsum([0, *(len(places) for _, places, _ in found)])
 
     def ranges(self, pieces: Pieces) -> dict[int, tuple[int, int]]:
         """For pieces of these cells: those of each peer that has any."""
