@@ -24,6 +24,9 @@ class FileSource(Source):
     def read_pieces(self, first: int, count: int) -> Iterator[Bytes]:
         return (self.dataset.map_pieces if self.dataset.can_map else super().read_pieces)(first, count)
 
+    def lends(self, first: int, count: int) -> bool:
+        return self.dataset.maps_whole(first, count)
+
     def read_keys(self, positions: Ints) -> Samples:
         return Samples(self.dataset.read_keys(positions), positions)
 

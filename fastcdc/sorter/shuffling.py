@@ -1,10 +1,12 @@
 """Map and shuffle: from the source to the runs of this rank's partition."""
 
+import contextlib
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
-from fastcdc._types import Ints
+from fastcdc._types import Bytes, Ints
 from fastcdc.coding.pieces import starts_of
 from fastcdc.coding.schemes import NONE
 from fastcdc.engine.buffers import Buffer, Pool
@@ -96,9 +98,7 @@ class _Shuffle:
         # Each batch of slices starts afresh in the buffer.
         places = starts_of(counts) * size
         places -= places[np.arange(len(counts)) // step * step]
-        with self._reading.borrow() as reading:
-            data = reading.take(step * longest)
-            batches = self._proof.read_batches(starts, counts, step, data)
+        with self._opened(starts, counts, step) as (data, batches):
             slices = Segments(data, places, counts, starts, None)
             partitioner = self._format.partitioner(self._division.ranks, slices, self._keep, sizes, out)
             for _ in range(0, len(counts), step):
@@ -110,6 +110,21 @@ class _Shuffle:
         own_offsets = offsets[rank : -1 : sizes.shape[1]].copy()
         self._own_chunks[index] = Segments(out, own_offsets, sizes[:, rank] // size, positions, tags)
         return Chunks(out, offsets[self._cells], cell_sizes[self._cells])
+
+    @contextlib.contextmanager
+    def _opened(self, starts: Ints, counts: Ints, step: int) -> Iterator[tuple[Bytes, Iterator[None]]]:
+        """Memory for `step` slices, and an iterator that brings the next ones there."""
+        if len(counts) == 1 and self._source.lends(int(starts[0]), int(counts[0])):
+            pieces = self._proof.read_pieces(int(starts[0]), int(counts[0]))
+            with self._context.meter.phase("read"):
+                data = next(pieces)
+            yield data, iter([None])
+            # Only now can the source tell whether the piece stayed whole.
+            next(pieces, None)
+            return
+        with self._reading.borrow() as reading:
+            data = reading.take(step * int(counts.max(initial=0)) * self._source.unit)
+            yield data, self._proof.read_batches(starts, counts, step, data)
 
     def consume(self, index: int, chunks: Chunks) -> None:
         starts, _, tags = self._received.slices(index)

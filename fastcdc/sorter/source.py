@@ -64,6 +64,10 @@ class Source(ABC):
         for length, _ in zip(counts.tolist(), self.read_batches(starts, counts, 1, buffer), strict=False):
             yield buffer[: length * self.unit]
 
+    def lends(self, first: int, count: int) -> bool:
+        """Whether `read_pieces` gives this range in one piece, without copying it."""
+        return False
+
     @abstractmethod
     def read_keys(self, positions: Ints) -> Samples:
         """The keys of the records at these ascending positions of this rank's share."""

@@ -1,6 +1,7 @@
 """Reading records by their number, whichever files hold them."""
 
 import contextlib
+import functools
 import itertools
 import os
 import threading
@@ -27,7 +28,7 @@ _BLANK_RECORDS = 4 << 20
 # A smaller input is soon read from anywhere.
 _LEAST_COLD_BYTES = 32 << 20
 _CACHE_PROBES = 16
-_MAPPED_BYTES = 32 << 20
+_LEAST_MAPPED_BYTES, _MAPPED_BYTES = 1 << 20, 32 << 20
 
 
 class Segments(NamedTuple):
@@ -113,11 +114,19 @@ class Dataset:
                 self._check_lines(files[cuts], skips[cuts], sizes[cuts], out, self.format.line_ending)
             yield
 
-    @property
+    @functools.cached_property
     def can_map(self) -> bool:
         """Whether `map_pieces` will save the copying, and can't meet a failing disk."""
         return self.format.line_ending is None and all(
             os.path.isfile(file.path) and direct_io.is_in_memory(file.path) for file in self.files
+        )
+
+    def maps_whole(self, first: int, count: int) -> bool:
+        """Whether a range is one piece for `map_pieces`, and long enough to repay mapping it."""
+        return (
+            _LEAST_MAPPED_BYTES <= count * self.layout.record_size <= _MAPPED_BYTES
+            and self.can_map
+            and len(self.segments.locate(np.array([first]), np.array([count]))[0]) == 1
         )
 
     def map_pieces(self, first: int, count: int) -> Iterator[Bytes]:

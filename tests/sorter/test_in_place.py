@@ -87,10 +87,28 @@ def test_an_input_on_tmpfs_is_mapped_piece_by_piece(tmpfs, monkeypatch, ranks):
     assert read_output(tmpfs / "out") == stable_sort(records).tobytes()
 
 
-def test_a_mapped_input_that_shrinks_is_an_error_and_no_crash(tmpfs, monkeypatch):
-    make_records("uniform", 50_000).tofile(tmpfs / "in")
+@pytest.mark.parametrize("placed", [False, True])
+def test_a_shuffle_maps_the_slices_that_lie_in_one_file(tmp_path, tmpfs, monkeypatch, placed):
+    records, source, mapped = make_records("few", 150_001), tmpfs / "in", []
+    source.mkdir()
+    for number, part in enumerate([records[:60_000], records[60_000:]]):
+        part.tofile(source / f"part-{number}")
+    if placed:
+        on_threads(2, lambda net: fastcdc.place_dataset(tmpfs / "in", tmpfs / "placed", scheme="uncoded", comm=net))
+        source = tmpfs / "placed"
     guard = reader.MapGuard
+    monkeypatch.setattr(reader, "MapGuard", lambda pages: mapped.append(len(pages)) or guard(pages))
+    on_threads(2, lambda net: fastcdc.sort_dataset(source, tmp_path / "out", memory="1G", comm=net))
+    assert read_output(tmp_path / "out") == stable_sort(records).tobytes()
+    # Each rank has two slices, and one of the four spans both parts.
+    assert len(mapped) == 3 + placed
+
+
+@pytest.mark.parametrize(("ranks", "memory"), [(1, None), (2, "1G")])
+def test_a_mapped_input_that_shrinks_is_an_error_and_no_crash(tmpfs, monkeypatch, ranks, memory):
+    make_records("uniform", 50_000).tofile(tmpfs / "in")
+    guard, paths = reader.MapGuard, (tmpfs / "in", tmpfs / "out")
     monkeypatch.setattr(reader, "MapGuard", lambda pages: os.truncate(tmpfs / "in", 100) or guard(pages))
     with pytest.raises(fastcdc.FastcdcError, match="shrank"):
-        fastcdc.sort_dataset(tmpfs / "in", tmpfs / "out", threads=1)
+        on_threads(ranks, lambda net: fastcdc.sort_dataset(*paths, threads=1, memory=memory, comm=net))
     assert [path.name for path in tmpfs.iterdir()] == ["in"]
