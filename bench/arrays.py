@@ -169,12 +169,15 @@ def race_on_values(bench: Bench, values: Table) -> None:
         "NumPy argsort, not stable": (lambda: np.argsort(values), partial(check_numbers, stable=False)),
         "fastcdc.sort_array": (lambda: fastcdc.sort_array(values), check_values),
         "numpy.sort": (lambda: np.sort(values), check_values),
+        # For short integers this is a radix sort, which beats the default unless that has AVX-512.
+        "numpy.sort, stable": (lambda: np.sort(values, kind="stable"), check_values),
     }
-    ours, stable, unstable, our_sort, their_sort = names = [f"{values.dtype}: {name}" for name in works]
+    ours, stable, unstable, our_sort, *their_sorts = names = [f"{values.dtype}: {name}" for name in works]
     bench.race({name: contestant(bench, *work) for name, work in zip(names, works.values(), strict=True)})
     bench.ratio(f"{stable} / fastcdc", stable, ours, least=3 if values.itemsize == 8 else None)
     bench.ratio(f"{unstable} / fastcdc", unstable, ours)
-    bench.ratio(f"{their_sort} / fastcdc", their_sort, our_sort)
+    for their_sort in their_sorts:
+        bench.ratio(f"{their_sort} / fastcdc", their_sort, our_sort)
     extra_memory(bench, ours, values.nbytes, 8 * len(values))
 
 
