@@ -202,7 +202,9 @@ def plot_reports(reports: Iterable[PathLike], output: PathLike = "reports.png", 
     image = io.BytesIO()
     # Titles and file names are text, even with dollar signs in them.
     with rc_context({"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}):
-        figure = Figure(figsize=(12, min(max(4.6, 2.4 + 0.35 * len(labelled)), 60)), layout="constrained")
+        # Long labels would squeeze the plots until their legends overlap.
+        width = min(10.5 + 0.08 * max(len(label) for label, _ in labelled), 40)
+        figure = Figure(figsize=(width, min(max(4.6, 2.4 + 0.35 * len(labelled)), 60)), layout="constrained")
         phases, loads = figure.subplots(1, 2, width_ratios=(3, 2))
         _draw_phases(phases, labelled)
         _draw_loads(loads, labelled)
