@@ -25,17 +25,17 @@ STANDARD_INPUT_NAME = "standard input"
 HEAD_BYTES = 8192
 SUFFIXES = {".gz": "gzip", ".tgz": "gzip", ".bz2": "bzip2", ".xz": "xz", ".zst": "zstd"}
 
+_MAGIC_NUMBERS = {"gzip": b"\x1f\x8b", "bzip2": b"BZh", "xz": b"\xfd7zXZ", "zstd": b"\x28\xb5\x2f\xfd"}
+# pzstd puts a frame of 12 bytes, which starts like this, before each of zstd's own.
+_PZSTD_FRAME, _PZSTD_FRAME_BYTES = b"\x50\x2a\x4d\x18\x04\x00\x00\x00", 12
 # Each takes in enough of the header that random keys don't match it.
 _SIGNATURES = {
     # With the flags and the systems that are usual. Other gzip headers are tried out.
     "gzip": rb"\x1f\x8b\x08[\x00\x04\x08].{4}[\x00\x02\x04][\x00-\x0d\x13\xff]",
     "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
     "xz": rb"\xfd7zXZ\x00\x00",
-    # The second form is the frame that pzstd puts before each of its own.
-    "zstd": rb"(\x50\x2a\x4d\x18\x04\x00\x00\x00.{4})?\x28\xb5\x2f\xfd"
-    rb"[\x00\x04\x20\x24\x40\x44\x60\x64\x80\x84\xa0\xa4\xc0\xc4\xe0\xe4]",
+    "zstd": rb"\x28\xb5\x2f\xfd[\x00\x04\x20\x24\x40\x44\x60\x64\x80\x84\xa0\xa4\xc0\xc4\xe0\xe4]",
 }
-_MAGIC_NUMBERS = {"gzip": b"\x1f\x8b", "bzip2": b"BZh", "xz": b"\xfd7zXZ", "zstd": b"\x28\xb5\x2f\xfd"}
 _READ_BYTES = 128 << 10
 _BLOCK_BYTES = 1 << 20
 # Descriptors that the rest of a job may need, beside one for each spooled file.
@@ -74,10 +74,11 @@ def compression_of(head: bytes, path: str = "") -> str | None:
             inflated = inflater.decompress(head, 1 << 24)
             if inflater.eof or (inflated and len(head) >= HEAD_BYTES):
                 return "gzip"
-    # Every rank asks this, and compiling the patterns would take each a millisecond or more.
-    if not head.startswith((*_MAGIC_NUMBERS.values(), b"\x50\x2a\x4d\x18")):
-        return None
-    return next((name for name, pattern in _SIGNATURES.items() if re.match(pattern, head, re.DOTALL)), None)
+    if head.startswith(_PZSTD_FRAME):
+        head = head[_PZSTD_FRAME_BYTES:]
+    # Every rank asks this, so a pattern is compiled only once its magic number has matched.
+    kind = next((kind for kind, magic in _MAGIC_NUMBERS.items() if head.startswith(magic)), None)
+    return kind if kind and re.match(_SIGNATURES[kind], head, re.DOTALL) else None
 
 
 def is_compressed(file: InputFile) -> bool:
