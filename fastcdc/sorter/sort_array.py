@@ -45,9 +45,7 @@ def sort_array(
     order. `threads` defaults to this process's share of the cores.
     """
     with _opened(array, by, descending, comm, threads) as (rows, layout, ranks):
-        # As with numpy.sort, a subclass keeps what it knows beside its values, such as their unit.
-        is_kept = isinstance(array, np.ndarray) and not isinstance(array, np.memmap)
-        result = np.empty_like(array if is_kept else rows, order="C")
+        result = np.empty_like(_model_of_result(array, rows), order="C")
         out = np.asarray(result)
         if ranks:
             _sort(*ranks, row_reader(rows), layout, out)
@@ -125,6 +123,14 @@ def _opened(
         yield rows, layout, _Ranks(context, np.cumsum([0, *context.net.allgather(len(rows))]))
 
 
+def _model_of_result(array: object, rows: NDArray[Any]) -> NDArray[Any]:
+    """As with numpy.sort, a subclass keeps what it knows beside its values, such as their unit."""
+    if isinstance(array, np.recarray):
+        # A subclass of this, such as a FITS table, would share the input's columns with the result.
+        return rows.view(np.recarray)
+    return array if isinstance(array, np.ndarray) and not isinstance(array, np.memmap) else rows
+
+
 def _checked_array(array: ArrayLike) -> NDArray[Any]:
     rows = np.asarray(array)
     _check_nothing_lost(array, rows.dtype)
@@ -135,7 +141,20 @@ def _checked_array(array: ArrayLike) -> NDArray[Any]:
             f"array has the dtype {rows.dtype}, whose values lie outside it; convert them to numbers or to strings "
             "of a fixed length, as with array.astype('U20')"
         )
+    if isinstance(array, np.ndarray) and type(array) is not np.ndarray:
+        _check_fields_are_stored(array, rows)
     return rows
+
+
+def _check_fields_are_stored(array: NDArray[Any], rows: NDArray[Any]) -> None:
+    """A FITS table, for one, stores other values than it shows."""
+    for name in rows.dtype.names or ():
+        shown, stored = np.asarray(array[name]), rows[name]
+        if stored.size and (shown.dtype != stored.dtype or not np.may_share_memory(shown, stored)):
+            raise UsageError(
+                f"array is a {type(array).__name__}, which converts its field {name!r} when that is read; pass a "
+                "plain array of the converted values, such as astropy.table.Table(array).as_array()"
+            )
 
 
 def _unit(array: object) -> str:
@@ -143,7 +162,8 @@ def _unit(array: object) -> str:
     # In a record array or a table, these names would find a column.
     if not isinstance(array, np.ndarray) or isinstance(array, np.recarray):
         return "none"
-    return str(getattr(array, "unit", getattr(array, "units", "none")))
+    unit = getattr(array, "unit", getattr(array, "units", None))
+    return "none" if unit is None else str(unit)
 
 
 def _check_nothing_lost(given: object, dtype: np.dtype[Any]) -> None:
@@ -151,7 +171,7 @@ def _check_nothing_lost(given: object, dtype: np.dtype[Any]) -> None:
     if isinstance(given, list | tuple):
         for item in given:
             _check_nothing_lost(item, dtype)
-    elif isinstance(given, np.ndarray) and hasattr(given, "mask") and hasattr(given, "filled"):
+    elif hasattr(type(given), "filled") and getattr(given, "has_masked_values", hasattr(given, "mask")):
         raise UsageError("array is or holds a masked array, and the result would lose the mask; pass its filled()")
     elif isinstance(given, int | np.integer) and dtype.kind in "fSU" and dtype.type(given).item() != int(given):
         raise UsageError(

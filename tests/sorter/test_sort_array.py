@@ -134,6 +134,34 @@ def test_a_subclass_keeps_its_unit():
     assert [(part.unit, part.tolist()) for part in parts] == [("km", [1]), ("km", [2])]
 
 
+class Scaled(np.recarray):
+    """Like a FITS table, it converts some fields when they are read, and its copies share the results."""
+
+    def __array_finalize__(self, original):
+        self.__dict__["converted"] = getattr(original, "converted", {})
+
+    def __getitem__(self, key):
+        return self.converted[key] if isinstance(key, str) and key in self.converted else super().__getitem__(key)
+
+
+@pytest.mark.parametrize("function", [sort_array, argsort])
+def test_a_table_that_shows_other_values_than_it_stores_is_refused(function):
+    table = np.array([(2, 5), (1, 6)], "i4,i4").view(Scaled)
+    table.converted["f1"] = np.array([-5, -6], "i4")
+    with pytest.raises(UsageError, match="converts its field 'f1'"):
+        function(table, "f0")
+
+
+def test_a_record_arrays_subclass_shares_nothing_with_the_result():
+    result = sort_array(np.array([(2, 5), (1, 6)], "i4,i4").view(Scaled))
+    assert (type(result), result.f1.tolist(), result[0].f0) == (np.recarray, [6, 5], 1)
+
+
+def test_a_subclass_without_a_unit_goes_with_a_plain_array():
+    parts = on_threads(2, lambda comm: sort_array(lengths([2], None) if comm.rank == 0 else np.array([1]), comm=comm))
+    assert [part.tolist() for part in parts] == [[1], [2]]
+
+
 @pytest.mark.parametrize("function", [sort_array, argsort])
 def test_ranks_with_different_units_are_refused(function):
     with pytest.raises(UsageError, match="differ in unit: km and m"):
