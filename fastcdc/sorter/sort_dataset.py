@@ -145,11 +145,12 @@ def _open_files(
     net, source = context.net, opened.source
     contents: Contents = source.unit
     is_one_file = options.single_file
+    if kind := SUFFIXES.get(os.path.splitext(output)[1].lower()):
+        remedy = f"name - as the output, and pipe it into {kind}"
+        if opened.format.keeps_one_file:
+            raise UsageError(f"the output {output} wouldn't be compressed; {remedy}")
+        context.console.warn(f"the output {output} won't be compressed. For that, {remedy}.")
     if opened.format.keeps_one_file:
-        if kind := SUFFIXES.get(os.path.splitext(output)[1].lower()):
-            raise UsageError(
-                f"the output {output} wouldn't be compressed; name - as the output, and pipe it into {kind}"
-            )
         contents = "text" if opened.options.is_text else "array"
         if opened.options.is_text:
             is_one_file |= not (opened.options.local or net.allreduce(os.path.isdir(input), max))

@@ -13,6 +13,8 @@ from fastcdc._types import PathLike
 from fastcdc.kernels.reading import revalidate
 
 SUCCESS = "_SUCCESS"
+#: Beside the parts of sorted text. Only the first has the header and the byte order mark, which they can't show.
+ONE_TEXT = "_ONE_TEXT"
 
 
 class InputFile(NamedTuple):

@@ -10,7 +10,7 @@ from fastcdc._errors import FastcdcError
 from fastcdc._types import PathLike
 from fastcdc._units import format_size
 from fastcdc.net.network import Network
-from fastcdc.storage.listing import SUCCESS, naming, refresh
+from fastcdc.storage.listing import ONE_TEXT, SUCCESS, naming, refresh
 from fastcdc.storage.manifest import PART_LIST, PartList
 from fastcdc.storage.output_paths import (
     Contents,
@@ -207,6 +207,8 @@ class Output:
         if self.is_keeper:
             if sizes:
                 self.add_file(PART_LIST, PartList(self.job_id, sizes).encode())
+            if self._record_size == "text" and not self._single_file:
+                self.add_file(ONE_TEXT, b"")
             # For a single file this adds nothing, but syncs it if no rank had anything to write.
             self.add_file(SUCCESS, b"")
             if self._single_file:

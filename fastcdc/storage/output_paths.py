@@ -17,7 +17,7 @@ from fastcdc.storage.part import sync_file
 # What fastcdc, Hadoop and Spark put in an output directory, each with or without Hadoop's checksum file.
 _OUTPUT_NAME = (
     r"(part-([mr]-)?\d{5,6}(-[0-9a-f]{8}-[-\w]+(\.[.\w]+)?)?(\.(gz|bz2|deflate|snappy|lz4|zst))?|piece-\d{5,}"
-    r"|_SUCCESS|_partition\.lst|_placement\.json|_parts\.json|_(started|committed)_\d+)"
+    r"|_SUCCESS|_ONE_TEXT|_partition\.lst|_placement\.json|_parts\.json|_(started|committed)_\d+)"
 )
 _OUTPUT_FILE = rf"{_OUTPUT_NAME}|\.{_OUTPUT_NAME}\.crc|\.DS_Store"
 _OUTPUT_DIRECTORIES = ("_logs", "_temporary")

@@ -1,6 +1,7 @@
 """Text as people save it, and the messages for text that can't be sorted."""
 
 import gzip
+import random
 import subprocess
 import sys
 
@@ -162,6 +163,22 @@ REFUSALS = {
     "other header": ({"a": "x,y\n1,2\n", "b": "y,x\n1,2\n"}, {"csv": True}, "headers differ"),
     "other encoding": ({"a": "x\n", "b": "x\n".encode("utf-16")}, {"lines": True}, "in UTF-8, but .* in UTF-16"),
     "other ending": ({"a": "x\n", "b": "x\ry\r"}, {"lines": True}, "end differently"),
+    "CR LF after CR": ({"a": "x\ry\r", "b": "a\r\nb\r\n"}, {"lines": True}, "end differently"),
+    "parts without their note": (
+        {"part-r-00000": "n\na\n", "part-r-00001": "b\nc\n"},
+        {"lines": True, "header": 1},
+        "headers differ.*_ONE_TEXT",
+    ),
+    "one part's header": (
+        {f"part-r-0000{n}": f"a,{name}\n1,2\n" for n, name in enumerate("bbc")},
+        {"csv": True},
+        "headers differ",
+    ),
+    "one part's sep line": ({"a": "sep=;\nb;1\n", "b": "a;2\n"}, {"csv": True, "header": 0}, "headers differ"),
+    "title and decimal commas": ("Sales, 2024\nname;price\nb;2,5\na;1,5\nc;3,5\n", {"csv": True}, "--header 2"),
+    "padded title of two cells": ("Sales,2024,\nname,price,qty\nb,2,1\na,1,1\n", {"csv": True}, "--header 2"),
+    "R's row names": ("x,y\nr1,9,1\nr2,1,9\n", {"csv": True, "header": 1, "key": "y"}, "one field more"),
+    "R's row names, by blanks": ("x\nr1 9\nr2 1\n", {"lines": True, "header": 1, "key": "x"}, "one field more"),
     "cut UTF-16": ("a\nb\n".encode("utf-16")[:-1], {"lines": True}, "UTF-16 text, but line 2 isn't"),
     "cut archive": (gzip.compress(MANY.encode())[:-9], {"lines": True}, "cut short"),
     "damaged archive": ({"a.gz": b"\0" + gzip.compress(b"a\n")[1:]}, {"lines": True}, "damaged"),
@@ -230,6 +247,12 @@ AWKWARD_TABLES = {
     "fields that end elsewhere": ('x,y\n"a,b",c\na,"b,c"\n"a,b","c"\n', {"unique": True}, 'x,y\na,"b,c"\n"a,b",c\n'),
     "a first part that is only a mark": ({"a": "\ufeff", "b": "n;v\nb;2\na;3\n"}, {"key": 1}, "n;v\na;3\nb;2\n"),
     "a counted sep line": ("sep=;\nn;v\nz;1\nb;2\n", {"key": "n", "header": 2}, "sep=;\nn;v\nb;2\nz;1\n"),
+    "CR, an inch mark and an LF": ('a,b\r3,5" x\r2,x\r1,"y\nz"\r', {}, 'a,b\r1,"y\nz"\r2,x\r3,5" x\r'),
+    "CR and only a header": ("a,b\r", {}, "a,b\r"),
+    "CR and a first part without rows": ({"a": "a,b\r", "b": "a,b\r2,x\r1,y\r"}, {}, "a,b\r1,y\r2,x\r"),
+    "R's row names": ("x,y\nr1,1,9\nr2,9,1\n", {"header": 1, "key": 3}, "x,y\nr2,9,1\nr1,1,9\n"),
+    "rows that end in a comma": ("x,y\n1,9,\n9,1,\n", {"key": "y"}, "x,y\n9,1,\n1,9,\n"),
+    "all lines end in a comma": ("x,y,\n1,9,\n9,1,\n", {"key": "y"}, "x,y,\n9,1,\n1,9,\n"),
     "CR and an inch mark": ('n,5"\rb,1\ra,2\r', {"key": 1}, 'n,5"\ra,2\rb,1\r'),
 }
 
@@ -291,3 +314,25 @@ def test_without_marks_overwrite_replaces_only_text(tmp_path, monkeypatch):
     output.write_bytes(bytes(range(256)))
     with pytest.raises(FastcdcError, match="isn't a text file"):
         fastcdc.sort_dataset(source, output, lines=True, overwrite=True)
+
+
+def test_records_named_like_an_archive_get_a_warning(tmp_path, capfd):
+    fastcdc.sort_dataset(write(tmp_path, bytes(200)), tmp_path / "out.gz", single_file=True)
+    assert "won't be compressed" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_an_output_is_sorted_again_whatever_its_parts_start_with(tmp_path, seed):
+    rng = random.Random(seed)
+    ending, encoding = rng.choice(["\n", "\r\n", "\r"]), rng.choice(["utf-8", "utf-16-le"])
+    top = ["\ufeff", "\ufeffm,n" + ending][has_header := seed % 2]
+    # As in files that were joined with cat.
+    rows = [row + ending for row in rng.choices(["m,n", "m,n", "\ufeffc,1", "a,2", "z,3"], k=rng.randint(2, 8))]
+    keywords = {"csv": True, "header": has_header, "separator": ","}
+    sort(tmp_path, {"a": (top + "".join(rows)).encode(encoding)}, rng.randint(2, 6), **keywords)
+    if seed % 3 == 0:
+        for part in list((tmp_path / "out").glob("part-*")):
+            part.with_suffix(".gz").write_bytes(gzip.compress(part.read_bytes()))
+            part.unlink()
+    fastcdc.sort_dataset(tmp_path / "out", tmp_path / "again", reverse=True, **keywords)
+    assert read_output(tmp_path / "again") == (top + "".join(sorted(rows, reverse=True))).encode(encoding)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import pytest
+from helpers import on_threads
 from spoiling import copies_in, flip, joined_parts, on_hosts
 
 import fastcdc
@@ -47,9 +48,38 @@ def test_a_placement_outlives_a_flipped_bit(spoiled):
 def test_hosts_may_each_bring_an_output_of_their_own():
     for host, parts in enumerate([[b"n,v\na,1\n", b"z,2\n"], [b"n,v\nb,3\n", b"y,4\n"]]):
         Path(f"host{host}/earlier").mkdir()
+        Path(f"host{host}/earlier/_ONE_TEXT").touch()
         for number, part in enumerate(parts):
             Path(f"host{host}/earlier/part-r-{number:05}").write_bytes(part)
     on_hosts(
         [0, 1], lambda here, comm: fastcdc.sort_dataset(here / "earlier", here / "out", local=True, csv=True, comm=comm)
     )
     assert joined_parts("out") == b"n,v\na,1\nb,3\ny,4\nz,2\n"
+
+
+@pytest.mark.parametrize("header", [b"n,v\n", b"v,n\n"])
+def test_one_hosts_earlier_output_leaves_the_others_their_headers(header):
+    Path("table").mkdir()
+    Path("table/a.csv").write_bytes(b"n,v\nd,1\nb,2\nf,3\nh,4\n")
+    on_threads(2, lambda comm: fastcdc.sort_dataset("table", "host0/mixed", csv=True, comm=comm))
+    Path("host1/mixed").mkdir()
+    Path("host1/mixed/new.csv").write_bytes(header + b"z,9\na,8\n")
+
+    def work(here, comm):
+        fastcdc.sort_dataset(here / "mixed", here / "out", local=True, csv=True, comm=comm)
+
+    if header == b"v,n\n":
+        with pytest.raises(fastcdc.FastcdcError, match="headers differ"):
+            on_hosts([0, 1], work)
+    else:
+        on_hosts([0, 1], work)
+        assert joined_parts("out") == b"n,v\na,8\nb,2\nd,1\nf,3\nh,4\nz,9\n"
+
+
+def test_a_spread_output_is_sorted_again():
+    def work(here, comm):
+        fastcdc.sort_dataset(here / "in", here / "first", local=True, csv=True, key="id:number:desc", comm=comm)
+        fastcdc.sort_dataset(here / "first", here / "out", comm=comm, **FLAGS)
+
+    on_hosts([0, 1, 2], work)
+    assert joined_parts("out") == SORTED

@@ -1,5 +1,6 @@
 """What the user says about a text input."""
 
+import re
 from dataclasses import dataclass
 
 from fastcdc._errors import UsageError
@@ -20,6 +21,10 @@ class TextOptions:
     @property
     def header_rows(self) -> int:
         return int(self.csv if self.header is None else self.header)
+
+    @property
+    def has_named_key(self) -> bool:
+        return not all(re.match("[0-9]+(:|$)", key) for key in self.keys)
 
     def separator_byte(self) -> int | None:
         if self.separator is None:

@@ -3,23 +3,25 @@
 import codecs
 import os
 import re
+from operator import itemgetter
+from typing import Any, TypeVar
 
 from fastcdc._console import Console
 from fastcdc._errors import FastcdcError
-from fastcdc.kernels.text_order import CR, LF, MAX_ROW_BYTES, Dialect
+from fastcdc.kernels.text_order import CR, Dialect
 from fastcdc.net.network import Network
-from fastcdc.storage.listing import InputFile
+from fastcdc.storage.listing import ONE_TEXT, InputFile
 from fastcdc.storage.streams import SUFFIXES, SpooledFile, spool_blocks
+from fastcdc.storage.text import endings
 from fastcdc.storage.text.columns import list_columns
 from fastcdc.storage.text.encodings import as_utf8, wide_encoding
 from fastcdc.storage.text.options import TextOptions
 from fastcdc.storage.text.reader import Stretch
-from fastcdc.storage.text.style import Style, column_names, detect_style, first_rows, mark_size, missing_ending
+from fastcdc.storage.text.style import Style, column_names, detect_style, first_rows
 
-_OUTPUT_PART = re.compile(r"part-r-[0-9]{5,}")
-_FIRST_PART = re.compile(r"part-r-0+")
+T = TypeVar("T")
+_OUTPUT_PART = re.compile(r"part-r-([0-9]{5,})(\.\w+)?")
 _MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)
-_HEAD_BYTES = 64 << 10
 
 
 def open_parts(
@@ -35,67 +37,80 @@ def open_parts(
     `like` is for reading a sort's output: the style of its input.
     """
     # The first file sets the style, unless an editor has saved it empty but for a byte order mark.
-    ranked = [(_is_bare_mark(file), number) for number, file in files.items()]
-    _, first = min(filter(None, net.allgather(min(ranked, default=None))), default=(False, None))
-    if first is None:
+    ranked = _earliest(net, {(_is_bare_mark(file), number): (number, file.path) for number, file in files.items()})
+    if ranked is None:
         dialect = Dialect(options.separator_byte() or (ord(",") if options.csv else None), options.csv)
         return Style(dialect, b"\n", b"", options.header_rows, None, None), {}
-    own = None
-    opened: dict[int, InputFile] = {}
-    if first in files:
-        encoding = like.encoding if like else wide_encoding(files[first])
-        opened[first] = _as_bytes(net, files[first], encoding, tmp)
-        own = files[first].path, _like(opened[first], like) if like else detect_style(opened[first], encoding, options)
-    first_path, style = next(filter(None, net.allgather(own)))
-    if style.dialect.ending == CR and not like:
-        console.say(f"{first_path} has no LF: taking each CR for a line's end.")
+    first, first_path = ranked
+    # The others go on from the part before them, and hold nothing but rows.
+    starting = [number for number, file in files.items() if number == first or not _continues(file, bool(like))]
+    later = [number for number in starting if number != first]
 
-    # The parts of a sort's own output are one text, of which only the first has the header and shows the encoding.
-    is_output = all(_OUTPUT_PART.fullmatch(file.name) for file in files.values())
-    later = [number for number in files if number != first]
+    encodings = {
+        number: like.encoding if like and number == first else wide_encoding(files[number]) for number in starting
+    }
+    encoding = _earliest(net, {first: encodings[first]} if first in files else {})
     for number in later:
-        if not is_output:
-            _check_encoding(files[number], first_path, style)
-        opened[number] = _as_bytes(net, files[number], style.encoding, tmp)
-    if style.dialect.ending == LF and not like:
-        suspects = net.gather(next((file.path for file in opened.values() if _is_one_line_with_crs(file)), None))
-        if path := next(filter(None, suspects), None):
-            console.warn(
-                f"{path} counts as one line, since it ends in an LF. If the CRs within it end lines, remove that LF."
-            )
-    headers = {number: _header(file, style) for number, file in opened.items()}
-    differing = [number for number in later if not _has_columns(headers[number], style)]
-    # Several hosts may each bring such an output, with a first part of its own.
-    continuing = {number for number in later if not _FIRST_PART.fullmatch(files[number].name)}
-    offsets = {number: mark_size(file) + sum(map(len, headers[number])) for number, file in opened.items()}
-    if any(net.allgather(is_output and bool(like or continuing.intersection(differing)))):
-        offsets |= dict.fromkeys(continuing, 0) | ({first: len(style.top)} if first in opened else {})
-        later, differing = ([number for number in some if number not in continuing] for some in (later, differing))
-    elif later and first in opened and len(headers[first]) < style.header_rows:
+        _check_encoding(files[number], encodings[number], first_path, encoding)
+    opened = {number: _as_bytes(net, file, encoding, tmp) for number, file in files.items()}
+    line_ending = like.line_ending if like else _line_ending(net, opened, starting, options, console)
+
+    own = {}
+    if first in opened:
+        own[first] = _like(opened[first], like) if like else detect_style(opened[first], encoding, line_ending, options)
+    style = _earliest(net, own)
+    assert style is not None
+    headers = {number: _header(opened[number], style) for number in starting}
+    if later and first in opened and len(headers[first]) < style.header_rows:
         raise FastcdcError(f"{first_path} has fewer than the header's {style.header_rows} rows; complete or remove it")
-    if differing and (options.csv or not all(re.match("[0-9]+(:|$)", key) for key in options.keys)):
-        found = column_names(headers[differing[0]][-1], style.dialect)
-        raise FastcdcError(
-            f"the parts' headers differ: {first_path} has the columns {list_columns(style.columns or ())}, and "
-            f"{opened[differing[0]].path} has {list_columns(found)}. Give all parts the same header or, if they "
-            "have none, give --header 0"
-        )
     for number in later:
-        _check_ending(opened[number], first_path, style)
-    return style, {number: _rows(file, style, offsets[number]) for number, file in opened.items()}
+        _check_header(files[number], headers[number], first_path, style, options)
+    offsets = {number: endings.mark_size(opened[number]) + sum(map(len, headers[number])) for number in starting}
+    if like and first in files and _OUTPUT_PART.fullmatch(files[first].name):
+        offsets[first] = len(style.top)
+    return style, {number: _rows(file, style, offsets.get(number, 0)) for number, file in opened.items()}
+
+
+def _earliest(net: Network, values: dict[Any, T]) -> T | None:
+    """Collective. The value with the lowest key on any rank."""
+    own = min(values.items(), key=itemgetter(0), default=None)
+    return min(filter(None, net.allgather(own)), key=itemgetter(0), default=(None, None))[1]
 
 
 def _is_bare_mark(file: InputFile) -> bool:
     return file.size <= 4 and file.read(0, 4) in _MARKS and not _OUTPUT_PART.fullmatch(file.name)
 
 
-def _is_one_line_with_crs(file: InputFile) -> bool:
-    """As when an editor has added an LF to a file whose lines end in CR."""
-    if file.size > MAX_ROW_BYTES + 2 or LF in file.read(0, _HEAD_BYTES).rstrip(b"\r\n"):
-        return False
-    text = file.read(0, file.size)
-    line = text.rstrip(b"\r\n")
-    return LF in text and LF not in line and CR in line
+def _is_later_part(file: InputFile) -> bool:
+    return bool((match := _OUTPUT_PART.fullmatch(file.name)) and int(match[1]))
+
+
+def _continues(file: InputFile, is_output: bool) -> bool:
+    """Whether a sort wrote this part after another."""
+    return _is_later_part(file) and (is_output or os.path.exists(os.path.join(os.path.dirname(file.path), ONE_TEXT)))
+
+
+def _line_ending(
+    net: Network, files: dict[int, InputFile], starting: list[int], options: TextOptions, console: Console
+) -> bytes:
+    """Collective. That of the first file which shows one. The files in `starting` must agree with it."""
+    shown = {number: ending for number, file in files.items() if (ending := endings.shown_ending(file, options))}
+    path, ending = _earliest(net, {number: (files[number].path, shown[number]) for number in shown}) or ("", None)
+    if ending is None:
+        return b"\r" if net.allreduce(any(map(endings.ends_in_cr, files.values())), max) else b"\n"
+    for number in starting:
+        if shown.get(number, ending)[-1] != ending[-1]:
+            raise FastcdcError(
+                f"the lines of {path} and {files[number].path} end differently, in one with a CR alone; "
+                "save all parts alike"
+            )
+    if ending[-1] == CR:
+        console.say(f"{path} has no LF: taking each CR for a line's end.")
+    elif suspect := _earliest(net, {n: files[n].path for n in starting if endings.is_one_line_with_crs(files[n])}):
+        console.warn(
+            f"{suspect} counts as one line, since it ends in an LF. If the CRs within it end lines, remove that LF."
+        )
+    return ending
 
 
 def refuse_false_archives(files: list[InputFile]) -> None:
@@ -103,7 +118,7 @@ def refuse_false_archives(files: list[InputFile]) -> None:
     for file in files:
         kind = SUFFIXES.get(os.path.splitext(file.path)[1].lower())
         if kind and not isinstance(file, SpooledFile):
-            head = file.read(0, _HEAD_BYTES)
+            head = file.read(0, endings.HEAD_BYTES)
             if not head or (re.search(rb"[\x00-\x08]", head) and not wide_encoding(file)):
                 raise FastcdcError(
                     f"{file.path} is {'damaged' if head else 'empty'}: it doesn't start as {kind} data does; "
@@ -120,33 +135,37 @@ def _as_bytes(net: Network, file: InputFile, encoding: str | None, tmp: str | No
 
 
 def _like(file: InputFile, style: Style) -> Style:
-    mark = file.read(0, mark_size(file)) * style.top.startswith(file.read(0, mark_size(file)))
-    return style._replace(top=mark + b"".join(_header(file, style)))
+    mark = file.read(0, endings.mark_size(file))
+    return style._replace(top=mark * style.top.startswith(mark) + b"".join(_header(file, style)))
 
 
 def _header(file: InputFile, style: Style) -> list[bytes]:
     return first_rows(file, style.dialect, style.line_ending, style.header_rows)
 
 
-def _has_columns(header: list[bytes], style: Style) -> bool:
-    return not header or style.columns in (None, column_names(header[-1], style.dialect))
+def _check_header(file: InputFile, header: list[bytes], first_path: str, style: Style, options: TextOptions) -> None:
+    """A later part's header is dropped, so it must not be a row."""
+    if not header or (style.columns is None and endings.SEPARATOR_LINE.match(header[0])):
+        return
+    found = column_names(header[-1], style.dialect)
+    # Plain lines may stand below a title that differs from file to file.
+    if found != style.columns and (options.csv or options.has_named_key or _is_later_part(file)):
+        remedy = "Give all parts the same header or, if they have none, give --header 0"
+        if _is_later_part(file):
+            remedy += f". If only the first has one, as in a sort's output, put an empty file {ONE_TEXT} beside them"
+        raise FastcdcError(
+            f"the parts' headers differ: {first_path} has the columns {list_columns(style.columns or ())}, and "
+            f"{file.path} has {list_columns(found)}. {remedy}"
+        )
 
 
 def _rows(file: InputFile, style: Style, offset: int) -> Stretch:
     """What follows the file's first `offset` bytes."""
     size = max(file.size - offset, 0)
-    return Stretch(file, offset, size, missing_ending(file, style.dialect, style.line_ending) if size else b"")
+    return Stretch(file, offset, size, endings.missing_ending(file, style.dialect, style.line_ending) if size else b"")
 
 
-def _check_encoding(file: InputFile, first_path: str, style: Style) -> None:
-    if (encoding := wide_encoding(file)) != style.encoding:
-        names = [(name or "utf-8").upper() for name in (style.encoding, encoding)]
+def _check_encoding(file: InputFile, encoding: str | None, first_path: str, first_encoding: str | None) -> None:
+    if encoding != first_encoding:
+        names = [(name or "utf-8").upper() for name in (first_encoding, encoding)]
         raise FastcdcError(f"{first_path} is in {names[0]}, but {file.path} is in {names[1]}; save all parts alike")
-
-
-def _check_ending(file: InputFile, first_path: str, style: Style) -> None:
-    head = file.read(0, _HEAD_BYTES)
-    if style.dialect.ending not in head and CR + LF - style.dialect.ending in head.rstrip(b"\r"):
-        raise FastcdcError(
-            f"the lines of {first_path} and {file.path} end differently, in one with a CR alone; save all parts alike"
-        )

@@ -1,24 +1,21 @@
-"""How a text file is written, judged by its first rows: its line endings, its separator and its header."""
+"""How a text file is written, judged by its first rows: its separator and its header."""
 
 import codecs
 import itertools
-import re
 from collections import Counter
 from typing import NamedTuple
 
 from fastcdc._errors import FastcdcError
 from fastcdc.kernels.text_finding import row_ends
-from fastcdc.kernels.text_order import CR, LF, MAX_ROW_BYTES, Dialect
+from fastcdc.kernels.text_order import MAX_ROW_BYTES, Dialect
 from fastcdc.storage.listing import InputFile
 from fastcdc.storage.text.columns import as_text, list_columns, split_fields
+from fastcdc.storage.text.endings import HEAD_BYTES, SEPARATOR_LINE, mark_size, missing_ending
 from fastcdc.storage.text.errors import long_row, open_quote
 from fastcdc.storage.text.options import TextOptions
 
-_HEAD_BYTES = 64 << 10
 _JUDGED_ROWS = 100
 _SEPARATORS = {ord(","): "commas", ord(";"): "semicolons", ord("\t"): "tabs"}
-# Excel reads and writes such a line above the header.
-_SEPARATOR_LINE = re.compile(rb'sep=([^"\r\n])[\r\n]')
 
 
 class Style(NamedTuple):
@@ -33,22 +30,13 @@ class Style(NamedTuple):
     columns: tuple[str, ...] | None
     #: UTF-16 or UTF-32 by Python's name for it, or None for text that is sorted as it is.
     encoding: str | None
-
-
-def mark_size(file: InputFile) -> int:
-    """The bytes of the file's byte order mark."""
-    return len(codecs.BOM_UTF8) * (file.read(0, len(codecs.BOM_UTF8)) == codecs.BOM_UTF8)
-
-
-def missing_ending(file: InputFile, dialect: Dialect, line_ending: bytes) -> bytes:
-    """What the file's last line needs to be whole."""
-    last = file.read(file.size - 1, 1)[0] if file.size > mark_size(file) else dialect.ending
-    return b"" if last == dialect.ending else b"\n" if last == CR else line_ending
+    #: Whether the rows have one field more than the header, as when R writes their names before them.
+    lacks_a_name: bool = False
 
 
 def first_rows(file: InputFile, dialect: Dialect, line_ending: bytes, count: int) -> list[bytes]:
     """As many as the file has, up to `count`, each with a line ending."""
-    start, size = mark_size(file), _HEAD_BYTES
+    start, size = mark_size(file), HEAD_BYTES
     while count:
         is_all = start + size >= file.size
         head = file.read(start, size) + missing_ending(file, dialect, line_ending) * is_all
@@ -69,37 +57,30 @@ def column_names(row: bytes, dialect: Dialect) -> tuple[str, ...]:
     return tuple(as_text(field).strip() for field in split_fields(row, dialect))
 
 
-def detect_style(file: InputFile, encoding: str | None, options: TextOptions) -> Style:
+def detect_style(file: InputFile, encoding: str | None, line_ending: bytes, options: TextOptions) -> Style:
     """`file` is in UTF-8 if it came in a wide `encoding`."""
     start = mark_size(file)
-    head = file.read(start, _HEAD_BYTES)
-    line_ending = _line_ending(file, head, options.csv)
+    head = file.read(start, HEAD_BYTES)
     dialect = Dialect(options.separator_byte(), options.csv, line_ending[-1])
-    declared = _SEPARATOR_LINE.match(head) if options.csv else None
+    declared = SEPARATOR_LINE.match(head) if options.csv else None
     # A larger --header has counted that line already.
     header_rows = options.header_rows + (bool(declared) and options.header_rows < 2)
+    head += missing_ending(file, dialect, line_ending) * (start + len(head) >= file.size)
+    is_guessed = options.csv and dialect.separator is None and not declared
     if options.csv and dialect.separator is None:
-        head += missing_ending(file, dialect, line_ending) * (start + len(head) >= file.size)
         found = declared[1][0] if declared else _detect_separator(file.path, head, dialect, header_rows)
         dialect = dialect._replace(separator=found)
+    rows = _split_rows(head, dialect, header_rows - 1) if options.header_rows else []
     if options.csv and options.header is None:
-        _refuse_title(file.path, _split_rows(head, dialect, header_rows - 1))
+        _refuse_title(file.path, rows)
+        if is_guessed and len(rows) > 1 and len(rows[1]) == 1 < len(rows[0]):
+            # A title's comma may have been matched by decimal commas, below a header that has none.
+            for separator in _SEPARATORS:
+                _refuse_title(file.path, _split_rows(head, dialect._replace(separator=separator), 0))
     header = first_rows(file, dialect, line_ending, header_rows)
     columns = column_names(header[-1], dialect) if options.header_rows and header else None
-    return Style(dialect, line_ending, codecs.BOM_UTF8[:start] + b"".join(header), header_rows, columns, encoding)
-
-
-def _line_ending(file: InputFile, head: bytes, quoting: bool) -> bytes:
-    """That of the first row. A CR alone counts only where there is no LF at all, as in files of the old Mac OS."""
-    for size in (len(head), MAX_ROW_BYTES + 2):
-        head = head if size == len(head) else file.read(0, size)
-        # A quoted field's line breaks may be of another kind.
-        outside = b"_".join(head.split(b'"')[::2]) if quoting else head
-        if (first := outside.find(LF)) >= 0:
-            return b"\r\n" if outside[first - 1 : first] == b"\r" else b"\n"
-    # A stray quote may have hidden the line endings.
-    outside = outside if LF in head else head
-    return b"\r" if CR in outside.rstrip(b"\r") and outside.count(CR) > outside.count(LF) else b"\n"
+    top = codecs.BOM_UTF8[:start] + b"".join(header)
+    return Style(dialect, line_ending, top, header_rows, columns, encoding, _lacks_a_name(rows))
 
 
 def _split_rows(head: bytes, dialect: Dialect, skipped: int) -> list[list[bytes]]:
@@ -112,6 +93,12 @@ def _usual_width(rows: list[list[bytes]]) -> tuple[int, float]:
     widths = Counter(len(row) for row in rows if row != [b""])
     width, count = max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
     return width, count / max(widths.total(), 1)
+
+
+def _lacks_a_name(rows: list[list[bytes]]) -> bool:
+    width, share = _usual_width(rows[1:])
+    # Some programs end every row but the header with a separator.
+    return share > 0.9 and width == len(rows[0]) + 1 and any(row[-1] for row in rows[1:] if len(row) == width)
 
 
 def _detect_separator(path: str, head: bytes, dialect: Dialect, header_rows: int) -> int:
@@ -139,7 +126,8 @@ def _detect_separator(path: str, head: bytes, dialect: Dialect, header_rows: int
 def _refuse_title(path: str, rows: list[list[bytes]]) -> None:
     """A title that is taken for the header would send the real one in among the rows."""
     width, share = _usual_width(rows[1:])
-    is_narrow = len(rows) > 2 and len(rows[0]) < width and share > 0.9
+    # A spreadsheet pads a title with empty fields.
+    is_narrow = len(rows) > 2 and not any(rows[0][width - 1 :]) and share > 0.9
     header = next((index for index, row in enumerate(rows) if any(row[1:]) and (index or not is_narrow)), 0)
     if header and width > 1 and share > 0.5 and len(rows[header]) == width and all(rows[header][1:]):
         found, likely = ([as_text(field) for field in rows[index]] for index in (0, header))
