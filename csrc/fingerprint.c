@@ -36,6 +36,7 @@ ALWAYS_INLINE uint64_t sum_words(const uint8_t *bytes, const uint32_t *factors, 
 TARGET_AVX2 static uint64_t sum_words_avx2(const uint8_t *bytes, const uint32_t *factors, size_t count) {
     __v4du even = {0}, odd = {0};
     size_t i = 0;
+#pragma GCC unroll 4
     for (; i + 8 <= count; i += 8) {
         __m256i words = _mm256_loadu_si256((const __m256i *)(bytes + 4 * i));
         __m256i pairs = _mm256_loadu_si256((const __m256i *)(factors + i));
