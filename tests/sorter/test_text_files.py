@@ -178,7 +178,17 @@ REFUSALS = {
     "title and decimal commas": ("Sales, 2024\nname;price\nb;2,5\na;1,5\nc;3,5\n", {"csv": True}, "--header 2"),
     "padded title of two cells": ("Sales,2024,\nname,price,qty\nb,2,1\na,1,1\n", {"csv": True}, "--header 2"),
     "R's row names": ("x,y\nr1,9,1\nr2,1,9\n", {"csv": True, "header": 1, "key": "y"}, "one field more"),
-    "R's row names, by blanks": ("x\nr1 9\nr2 1\n", {"lines": True, "header": 1, "key": "x"}, "one field more"),
+    "R's row names in a later part": (
+        {"a": "x,y\n", "b": "x,y\nr1,9,1\nr2,1,9\n"},
+        {"csv": True, "header": 1, "key": "y"},
+        "one field more",
+    ),
+    "an output without its first part": ({"_ONE_TEXT": "", "part-r-00001": "b\na\n"}, {"csv": True}, "is missing"),
+    "UTF-16 parts without their note": (
+        {"part-r-00000": "中文\n".encode("utf-16"), "part-r-00001": "日本\n".encode("utf-16-le")},
+        {"lines": True},
+        "_ONE_TEXT",
+    ),
     "cut UTF-16": ("a\nb\n".encode("utf-16")[:-1], {"lines": True}, "UTF-16 text, but line 2 isn't"),
     "cut archive": (gzip.compress(MANY.encode())[:-9], {"lines": True}, "cut short"),
     "damaged archive": ({"a.gz": b"\0" + gzip.compress(b"a\n")[1:]}, {"lines": True}, "damaged"),
@@ -252,6 +262,17 @@ AWKWARD_TABLES = {
     "CR and a first part without rows": ({"a": "a,b\r", "b": "a,b\r2,x\r1,y\r"}, {}, "a,b\r1,y\r2,x\r"),
     "R's row names": ("x,y\nr1,1,9\nr2,9,1\n", {"header": 1, "key": 3}, "x,y\nr2,9,1\nr1,1,9\n"),
     "rows that end in a comma": ("x,y\n1,9,\n9,1,\n", {"key": "y"}, "x,y\n9,1,\n1,9,\n"),
+    "a note beside the first row": ("n,v,\nz,3,note\na,4,\n", {"key": "n"}, "n,v,\na,4,\nz,3,note\n"),
+    "a first part too short to judge": (
+        {"a": "a,b,c;n\n", "b": "a,b,c;n\nb;1\na;2\nc;0"},
+        {"key": 2},
+        "a,b,c;n\nc;0\nb;1\na;2\n",
+    ),
+    "an output that starts with its mark alone": (
+        {"_ONE_TEXT": "", "part-r-00000": "\ufeff", "part-r-00001": "a;3\n", "part-r-00002": "b;1\n"},
+        {"header": 0, "key": "2:number"},
+        "\ufeffb;1\na;3\n",
+    ),
     "all lines end in a comma": ("x,y,\n1,9,\n9,1,\n", {"key": "y"}, "x,y,\n9,1,\n1,9,\n"),
     "CR and an inch mark": ('n,5"\rb,1\ra,2\r', {"key": 1}, 'n,5"\ra,2\rb,1\r'),
 }
@@ -316,6 +337,12 @@ def test_without_marks_overwrite_replaces_only_text(tmp_path, monkeypatch):
         fastcdc.sort_dataset(source, output, lines=True, overwrite=True)
 
 
+def test_lines_with_a_field_more_than_the_header_get_a_warning(tmp_path, capfd):
+    text = sort(tmp_path, "id name\n2 A B\n1 C D\n", lines=True, header=1, key="id")
+    assert text == b"id name\n1 C D\n2 A B\n"
+    assert "one field more" in capfd.readouterr().err
+
+
 def test_records_named_like_an_archive_get_a_warning(tmp_path, capfd):
     fastcdc.sort_dataset(write(tmp_path, bytes(200)), tmp_path / "out.gz", single_file=True)
     assert "won't be compressed" in capfd.readouterr().err
@@ -332,7 +359,7 @@ def test_an_output_is_sorted_again_whatever_its_parts_start_with(tmp_path, seed)
     sort(tmp_path, {"a": (top + "".join(rows)).encode(encoding)}, rng.randint(2, 6), **keywords)
     if seed % 3 == 0:
         for part in list((tmp_path / "out").glob("part-*")):
-            part.with_suffix(".gz").write_bytes(gzip.compress(part.read_bytes()))
+            part.with_suffix(".csv.gz").write_bytes(gzip.compress(part.read_bytes()))
             part.unlink()
     fastcdc.sort_dataset(tmp_path / "out", tmp_path / "again", reverse=True, **keywords)
     assert read_output(tmp_path / "again") == (top + "".join(sorted(rows, reverse=True))).encode(encoding)

@@ -83,3 +83,13 @@ def test_a_spread_output_is_sorted_again():
 
     on_hosts([0, 1, 2], work)
     assert joined_parts("out") == SORTED
+
+
+def test_an_outputs_first_part_has_the_header_whichever_host_holds_it():
+    for host, name, part in [(0, "part-r-00001", b"e\nd\n"), (1, "part-r-00000", b"n\nb\n")]:
+        Path(f"host{host}/copied").mkdir()
+        Path(f"host{host}/copied/_ONE_TEXT").touch()
+        Path(f"host{host}/copied/{name}").write_bytes(part)
+    flags = {"local": True, "lines": True, "header": 1}
+    on_hosts([0, 1], lambda here, comm: fastcdc.sort_dataset(here / "copied", here / "out", comm=comm, **flags))
+    assert joined_parts("out") == b"n\nb\nd\ne\n"

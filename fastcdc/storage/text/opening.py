@@ -103,10 +103,13 @@ def open_text_dataset(
         # Such a key is empty in every row, so nothing would be sorted. A header that the user names may be a title.
         check_columns_exist(keys, style.columns, dataset.path, None if options.header is None else console.warn)
     if style.lacks_a_name and key_texts and options.has_named_key:
-        raise FastcdcError(
-            f"the rows of {dataset.path} have one field more than the header, so a name could mean either of two; "
-            "give --key the field's number, counted in the rows"
-        )
+        doubt = f"the rows of {dataset.path} have one field more than the header"
+        if style.dialect.quoting:
+            raise FastcdcError(
+                f"{doubt}, so a name could mean either of two; give --key the field's number in the rows"
+            )
+        # In plain lines, the last column may well hold a blank.
+        console.warn(f"{doubt}. Names count from the left; if the first field has none, give --key a number.")
     reader = TextReader(held, style, TextOrder(style.dialect, keys), block_size(length))
     if style.dialect.quoting:
         find_quote_states(net, reader, share, for_each)
@@ -120,7 +123,7 @@ def _placed_style(kept: dict[str, Any], path: str, options: TextOptions) -> Styl
         line_ending, top = bytes.fromhex(kept["line_ending"]), bytes.fromhex(kept["top"])
         columns = None if kept["columns"] is None else tuple(map(str, kept["columns"]))
         style = Style(dialect, line_ending, top, int(kept["header_rows"]), columns, kept["encoding"])
-        style = style._replace(lacks_a_name=bool(kept["lacks_a_name"]))
+        style = style._replace(lacks_a_name=bool(kept.get("lacks_a_name")))
     except (KeyError, TypeError, ValueError):
         raise FastcdcError(f"the placement {path} is damaged: its text isn't described. Place the data again") from None
     if (

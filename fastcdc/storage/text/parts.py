@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+from collections.abc import Callable, Iterable
 from operator import itemgetter
 from typing import Any, TypeVar
 
@@ -20,7 +21,7 @@ from fastcdc.storage.text.reader import Stretch
 from fastcdc.storage.text.style import Style, column_names, detect_style, first_rows
 
 T = TypeVar("T")
-_OUTPUT_PART = re.compile(r"part-r-([0-9]{5,})(\.\w+)?")
+_OUTPUT_PART = re.compile(r"part-r-([0-9]{5,})(\.\w+)*")
 _MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)
 
 
@@ -36,36 +37,47 @@ def open_parts(
 
     `like` is for reading a sort's output: the style of its input.
     """
+    # These go on from the part before them, and hold nothing but rows.
+    continuing = {number for number, file in files.items() if _continues(file, bool(like))}
     # The first file sets the style, unless an editor has saved it empty but for a byte order mark.
-    ranked = _earliest(net, {(_is_bare_mark(file), number): (number, file.path) for number, file in files.items()})
-    if ranked is None:
+    ranked = {(number in continuing, _is_bare_mark(file), number): number for number, file in files.items()}
+    first = _earliest(net, ranked)
+    if first is None:
         dialect = Dialect(options.separator_byte() or (ord(",") if options.csv else None), options.csv)
         return Style(dialect, b"\n", b"", options.header_rows, None, None), {}
-    first, first_path = ranked
-    # The others go on from the part before them, and hold nothing but rows.
-    starting = [number for number, file in files.items() if number == first or not _continues(file, bool(like))]
+    if first in continuing and options.header_rows and not like:
+        raise FastcdcError(
+            f"{files[first].path} has no header, and the part before it is missing or empty; "
+            "restore that part, or give --header 0"
+        )
+    starting = [number for number in files if number == first or number not in continuing]
     later = [number for number in starting if number != first]
 
-    encodings = {
-        number: like.encoding if like and number == first else wide_encoding(files[number]) for number in starting
-    }
-    encoding = _earliest(net, {first: encodings[first]} if first in files else {})
-    for number in later:
-        _check_encoding(files[number], encodings[number], first_path, encoding)
-    opened = {number: _as_bytes(net, file, encoding, tmp) for number, file in files.items()}
-    line_ending = like.line_ending if like else _line_ending(net, opened, starting, options, console)
+    def from_first(describe: Callable[[], T]) -> T:
+        """Collective."""
+        return next(filter(None, net.allgather([describe()] if first in files else None)))[0]
 
-    own = {}
-    if first in opened:
-        own[first] = _like(opened[first], like) if like else detect_style(opened[first], encoding, line_ending, options)
-    style = _earliest(net, own)
-    assert style is not None
-    headers = {number: _header(opened[number], style) for number in starting}
-    if later and first in opened and len(headers[first]) < style.header_rows:
+    first_path, first_size, encoding = from_first(
+        lambda: (files[first].path, files[first].size, like.encoding if like else wide_encoding(files[first]))
+    )
+    for number in later:
+        _check_encoding(files[number], first_path, encoding)
+    opened = {number: _as_bytes(net, file, encoding, tmp) for number, file in files.items()}
+
+    if like:
+        style = from_first(lambda: _like(opened[first], like))
+    else:
+        ending = _line_ending(net, opened, starting, options, console)
+        style = from_first(lambda: detect_style(opened[first], encoding, ending, options))
+        # A short first part may have too few rows to judge by.
+        if first_size < endings.HEAD_BYTES and (more := _next_rows(net, opened, first, starting, style)):
+            style = from_first(lambda: detect_style(opened[first], encoding, ending, options, more))
+
+    if later and first in opened and len(_header(opened[first], style)) < style.header_rows:
         raise FastcdcError(f"{first_path} has fewer than the header's {style.header_rows} rows; complete or remove it")
     for number in later:
-        _check_header(files[number], headers[number], first_path, style, options)
-    offsets = {number: endings.mark_size(opened[number]) + sum(map(len, headers[number])) for number in starting}
+        _check_header(opened[number], first_path, style, options)
+    offsets = {number: _top_size(opened[number], style) for number in starting}
     if like and first in files and _OUTPUT_PART.fullmatch(files[first].name):
         offsets[first] = len(style.top)
     return style, {number: _rows(file, style, offsets.get(number, 0)) for number, file in opened.items()}
@@ -73,8 +85,25 @@ def open_parts(
 
 def _earliest(net: Network, values: dict[Any, T]) -> T | None:
     """Collective. The value with the lowest key on any rank."""
-    own = min(values.items(), key=itemgetter(0), default=None)
-    return min(filter(None, net.allgather(own)), key=itemgetter(0), default=(None, None))[1]
+
+    def lowest(items: Iterable[tuple[Any, T]]) -> list[tuple[Any, T]]:
+        return sorted(items, key=itemgetter(0))[:1]
+
+    found = net.allreduce(lowest(values.items()), lambda some, others: lowest(some + others))
+    return found[0][1] if found else None
+
+
+def _next_rows(
+    net: Network, files: dict[int, InputFile], first: int, starting: list[int], style: Style
+) -> bytes | None:
+    """Collective. The first rows that aren't in the file `first`."""
+    own = {}
+    for number in sorted(files.keys() - {first}):
+        rows = _rows(files[number], style, _top_size(files[number], style) if number in starting else 0)
+        if rows.size:
+            own[number] = (files[number].read(rows.offset, endings.HEAD_BYTES) + rows.added)[: endings.HEAD_BYTES]
+            break
+    return _earliest(net, own)
 
 
 def _is_bare_mark(file: InputFile) -> bool:
@@ -143,19 +172,22 @@ def _header(file: InputFile, style: Style) -> list[bytes]:
     return first_rows(file, style.dialect, style.line_ending, style.header_rows)
 
 
-def _check_header(file: InputFile, header: list[bytes], first_path: str, style: Style, options: TextOptions) -> None:
+def _top_size(file: InputFile, style: Style) -> int:
+    return endings.mark_size(file) + sum(map(len, _header(file, style)))
+
+
+def _check_header(file: InputFile, first_path: str, style: Style, options: TextOptions) -> None:
     """A later part's header is dropped, so it must not be a row."""
+    header = _header(file, style)
     if not header or (style.columns is None and endings.SEPARATOR_LINE.match(header[0])):
         return
     found = column_names(header[-1], style.dialect)
     # Plain lines may stand below a title that differs from file to file.
     if found != style.columns and (options.csv or options.has_named_key or _is_later_part(file)):
-        remedy = "Give all parts the same header or, if they have none, give --header 0"
-        if _is_later_part(file):
-            remedy += f". If only the first has one, as in a sort's output, put an empty file {ONE_TEXT} beside them"
         raise FastcdcError(
             f"the parts' headers differ: {first_path} has the columns {list_columns(style.columns or ())}, and "
-            f"{file.path} has {list_columns(found)}. {remedy}"
+            f"{file.path} has {list_columns(found)}. Give all parts the same header or, if they have none, "
+            f"give --header 0{_one_text_hint(file)}"
         )
 
 
@@ -165,7 +197,14 @@ def _rows(file: InputFile, style: Style, offset: int) -> Stretch:
     return Stretch(file, offset, size, endings.missing_ending(file, style.dialect, style.line_ending) if size else b"")
 
 
-def _check_encoding(file: InputFile, encoding: str | None, first_path: str, first_encoding: str | None) -> None:
-    if encoding != first_encoding:
+def _check_encoding(file: InputFile, first_path: str, first_encoding: str | None) -> None:
+    if (encoding := wide_encoding(file)) != first_encoding:
         names = [(name or "utf-8").upper() for name in (first_encoding, encoding)]
-        raise FastcdcError(f"{first_path} is in {names[0]}, but {file.path} is in {names[1]}; save all parts alike")
+        raise FastcdcError(
+            f"{first_path} is in {names[0]}, but {file.path} is in {names[1]}; "
+            f"save all parts alike{_one_text_hint(file)}"
+        )
+
+
+def _one_text_hint(file: InputFile) -> str:
+    return f". If the parts are a sort's output, put an empty file {ONE_TEXT} beside them" * _is_later_part(file)

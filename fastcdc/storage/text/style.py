@@ -57,15 +57,18 @@ def column_names(row: bytes, dialect: Dialect) -> tuple[str, ...]:
     return tuple(as_text(field).strip() for field in split_fields(row, dialect))
 
 
-def detect_style(file: InputFile, encoding: str | None, line_ending: bytes, options: TextOptions) -> Style:
-    """`file` is in UTF-8 if it came in a wide `encoding`."""
+def detect_style(
+    file: InputFile, encoding: str | None, line_ending: bytes, options: TextOptions, more: bytes = b""
+) -> Style:
+    """`file` is in UTF-8 if it came in a wide `encoding`. `more` has rows that follow it in other parts."""
     start = mark_size(file)
     head = file.read(start, HEAD_BYTES)
     dialect = Dialect(options.separator_byte(), options.csv, line_ending[-1])
     declared = SEPARATOR_LINE.match(head) if options.csv else None
     # A larger --header has counted that line already.
     header_rows = options.header_rows + (bool(declared) and options.header_rows < 2)
-    head += missing_ending(file, dialect, line_ending) * (start + len(head) >= file.size)
+    if start + len(head) >= file.size:
+        head += missing_ending(file, dialect, line_ending) + more
     is_guessed = options.csv and dialect.separator is None and not declared
     if options.csv and dialect.separator is None:
         found = declared[1][0] if declared else _detect_separator(file.path, head, dialect, header_rows)
@@ -98,7 +101,7 @@ def _usual_width(rows: list[list[bytes]]) -> tuple[int, float]:
 def _lacks_a_name(rows: list[list[bytes]]) -> bool:
     width, share = _usual_width(rows[1:])
     # Some programs end every row but the header with a separator.
-    return share > 0.9 and width == len(rows[0]) + 1 and any(row[-1] for row in rows[1:] if len(row) == width)
+    return share > 0.9 and width == len(rows[0]) + 1 and any(row[-1].strip() for row in rows[1:] if len(row) == width)
 
 
 def _detect_separator(path: str, head: bytes, dialect: Dialect, header_rows: int) -> int:
@@ -126,8 +129,9 @@ def _detect_separator(path: str, head: bytes, dialect: Dialect, header_rows: int
 def _refuse_title(path: str, rows: list[list[bytes]]) -> None:
     """A title that is taken for the header would send the real one in among the rows."""
     width, share = _usual_width(rows[1:])
-    # A spreadsheet pads a title with empty fields.
-    is_narrow = len(rows) > 2 and not any(rows[0][width - 1 :]) and share > 0.9
+    # A spreadsheet pads a title with empty fields, but also the header beside a stray note.
+    is_padded = len(rows) > 2 and not any(rows[0][width - 1 :]) and all(row[-1] for row in rows[1:3])
+    is_narrow = len(rows) > 2 and (len(rows[0]) < width or is_padded) and share > 0.9
     header = next((index for index, row in enumerate(rows) if any(row[1:]) and (index or not is_narrow)), 0)
     if header and width > 1 and share > 0.5 and len(rows[header]) == width and all(rows[header][1:]):
         found, likely = ([as_text(field) for field in rows[index]] for index in (0, header))
