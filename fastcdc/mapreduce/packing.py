@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import msgpack
 import numpy as np
 
-from fastcdc.mapreduce.serialization import BadValueError, pack_value, unpack_value
+from fastcdc.mapreduce.serialization import BadValueError, lost_as_plain_array, pack_value, unpack_value
 
 Key: TypeAlias = str | bytes | int | tuple["Key", ...]
 
@@ -51,6 +51,9 @@ def _extend(value: object) -> object:
         return [_TUPLE_MARK, *value]
     if isinstance(value, np.str_ | np.bytes_):
         return value.item()
+    if isinstance(value, np.ndarray) and type(value) not in (np.ndarray, np.memmap):
+        loss = f"a {type(value).__name__} would come back as a plain array, so call numpy.asarray on it"
+        raise BadValueError(lost_as_plain_array(value) or loss)
     if isinstance(value, np.ndarray | np.generic) or type(value) is int:
         code = _WITHOUT_AXES if isinstance(value, np.ndarray) and not value.ndim else _NUMERIC
         return msgpack.ExtType(code, pack_value(value))

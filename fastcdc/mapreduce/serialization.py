@@ -57,9 +57,9 @@ def _read_description(text: bytes) -> tuple[np.dtype[Any], tuple[int, ...]]:
 
 
 def _without_gaps(array: np.ndarray[Any, Any]) -> bytes:
-    if not array.dtype.names or not array.size:
+    if not (array.dtype.names or array.dtype.char in "gG") or not array.size:
         return array.tobytes()
-    # The padding between fields is whatever was in memory, which differs from rank to rank.
+    # The padding between fields, and within a long double, is whatever was in memory, which differs from rank to rank.
     clean = np.zeros(array.shape, array.dtype)
     _copy_fields(clean, array)
     return clean.tobytes()
@@ -71,6 +71,10 @@ def _copy_fields(target: np.ndarray[Any, Any], source: np.ndarray[Any, Any]) -> 
             _copy_fields(target[name], source[name])
     else:
         target[...] = source
+        if source.dtype.char in "gG" and source.dtype.isnative and np.finfo(source.dtype).nmant == 63:
+            # That is x86's type of 10 bytes.
+            for part in (target.real, target.imag) if source.dtype.char == "G" else (target,):
+                part[..., None].view(np.uint8)[..., 10:] = 0
 
 
 def fits_64_bits(number: int) -> bool:

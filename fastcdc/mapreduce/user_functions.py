@@ -3,7 +3,8 @@
 import contextlib
 import os
 import reprlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, Literal, TypeAlias, TypeVar
 
@@ -86,10 +87,18 @@ def outline(name: str, items: Sequence[object]) -> int:
     # A pandas Series or table is indexed by its labels, which needn't be the positions.
     if hasattr(items, "keys") and list(items.keys()) != list(range(len(items))):
         raise UsageError(f"{name} is a {type(items).__name__} with labels of its own; pass a list of its items")
-    # Names from a directory listing or a set come in another order on each host.
-    if isinstance(items, list | tuple) or (isinstance(items, np.ndarray) and items.dtype.kind in "OSUT"):
-        return fingerprint(_identity(item).encode(errors="backslashreplace") for item in items)
-    return len(items)
+    kind = items.dtype.kind if isinstance(items, np.ndarray) else ""
+    compared: Iterable[object]
+    if isinstance(items, range):
+        compared = [len(items), *items[:2]]
+    elif isinstance(items, np.ndarray) and kind in ("i", "u") and items.ndim > 1:
+        compared = (item.flat[:8].tolist() for item in items)
+    elif isinstance(items, list | tuple | deque) or kind in ("O", "S", "U", "T", "i", "u"):
+        # Names from a directory listing or a set, and shuffled numbers, come in another order on each host.
+        compared = items
+    else:
+        return len(items)
+    return fingerprint(_identity(item).encode(errors="backslashreplace") for item in compared)
 
 
 def _identity(item: object, depth: int = 2) -> str:

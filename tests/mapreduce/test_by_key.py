@@ -191,6 +191,8 @@ def test_every_rank_can_get_the_result():
         ([(1, [{2}])], "not set; .*sorted"),
         ([(1, OrderedDict())], r"call dict\(\)"),
         ([(1, np.ma.masked_array([1], [True]))], "mask"),
+        ([(1, np.zeros(1, "i4,i4").view(np.recarray))], "recarray would come back as a plain array"),
+        ([(1, np.zeros((1, 1)).view(np.matrix))], "matrix would come back as a plain array"),
         ([(1, np.array([None]))], "Python objects"),
     ],
 )

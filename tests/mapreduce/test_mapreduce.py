@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+from collections import deque
 from pathlib import Path
 
 import numpy as np
@@ -142,10 +143,42 @@ def test_wrong_arguments(inputs, functions):
         run(1, inputs, lambda _: [b""], functions=functions)
 
 
-@pytest.mark.parametrize("inputs", [["a", "b"], [b"a", b"b"], [1, 2], [("a", 0), ("a", 9)], np.array(["a", "b"])])
+@pytest.mark.parametrize(
+    "inputs",
+    [
+        ["a", "b"],
+        [b"a", b"b"],
+        [1, 2],
+        [("a", 0), ("a", 9)],
+        np.array(["a", "b"]),
+        np.arange(2),
+        np.eye(2, dtype="u1"),
+        range(2),
+    ],
+)
 def test_ranks_that_list_the_inputs_in_different_orders(inputs):
     with pytest.raises(UsageError, match="ranks 0 and 1 differ in inputs"):
         on_threads(2, lambda comm: map_reduce(inputs[:: 1 - 2 * comm.rank], list, keep, functions=1, comm=comm))
+
+
+def test_ranks_with_different_queues_of_inputs():
+    with pytest.raises(UsageError, match="ranks 0 and 1 differ in inputs"):
+        on_threads(2, lambda comm: map_reduce(deque([comm.rank]), list, keep, functions=1, comm=comm))
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).nmant != 63, reason="only x86's long double has padding")
+@pytest.mark.parametrize("dtype", ["g", "G", [("a", "u1"), ("b", "g", 2)]])
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_the_padding_of_a_long_double_may_differ_between_replicas(dtype, shape):
+    def rank_main(comm):
+        value = np.full(shape, 7, dtype)
+        numbers = value["b"] if value.dtype.names else value
+        numbers[..., None].view(np.uint8)[..., -1] = comm.rank
+        return map_reduce(range(3), lambda _: [value], keep, functions=1, coded=True, comm=comm).values
+
+    values = on_threads(3, rank_main)[0][0]
+    assert len(values) == 3
+    assert all(np.array_equal(value, np.full(shape, 7, dtype)) for value in values)
 
 
 @pytest.mark.mpi
