@@ -13,6 +13,7 @@ from fastcdc.net.network import Network
 from fastcdc.storage.listing import InputFile
 from fastcdc.storage.manifest import PLACEMENT, DamagedManifest, Placement
 from fastcdc.storage.per_host import wrong_size
+from fastcdc.storage.placement import piece_name, pieces_together
 from fastcdc.storage.reader import Segments
 from fastcdc.storage.views import group_by_view, on_host
 
@@ -48,6 +49,7 @@ class Copies:
         self.faults: list[tuple[str, str]] = []
         self.pieces: list[InputFile] = []
         self.manifest: Placement | None = None
+        self._listed: dict[str, list[int]] = {}
         self._manifest_path = os.path.join(path, PLACEMENT)
         try:
             with open(self._manifest_path, "rb") as stream:
@@ -63,15 +65,16 @@ class Copies:
     @property
     def roles(self) -> list[int]:
         """The ranks that wrote this directory."""
-        return sorted(int(name.removeprefix("piece-")) for name in self.manifest.pieces) if self.manifest else []
+        return sorted(int(name.removeprefix("piece-")) for name in self._listed)
 
     def find(self, placement: Placement) -> None:
         """Look for the pieces that the manifest lists, without reading them."""
+        self._listed = self.manifest.pieces if self.manifest else self._unlisted_pieces(placement)
         self._placement, self._bounds = placement, placement.file_bounds()
         self._counts, width = np.diff(self._bounds), placement.format.layout.record_size
         # For each file, its piece or -1, and the records before it there.
         self._piece_of, self._skips = np.full(len(self._counts), -1), np.zeros_like(self._counts)
-        for name, listed in self.manifest.pieces.items() if self.manifest else ():
+        for name, listed in self._listed.items():
             files = np.array(listed, np.int64)
             if (piece := self._open(os.path.join(self._path, name))) is None:
                 continue
@@ -83,6 +86,12 @@ class Copies:
                 files = files[(ends * width <= piece.size) & (placement.checksums is not None)]
             self._piece_of[files] = len(self.pieces)
             self.pieces.append(piece)
+
+    def _unlisted_pieces(self, placement: Placement) -> dict[str, list[int]]:
+        """Without a manifest here, the others' tells what the pieces should hold, and its checksums whether they do."""
+        scheme = placement.scheme
+        ranks = [rank for rank in range(scheme.ranks) if os.path.exists(os.path.join(self._path, piece_name(rank)))]
+        return pieces_together(scheme, ranks) if ranks and placement.checksums is not None else {}
 
     def _open(self, path: str) -> InputFile | None:
         try:

@@ -114,6 +114,19 @@ def name_order(name: str) -> tuple[list[str | int], str]:
     return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)], name
 
 
+def are_pieces(names: list[str]) -> bool:
+    """Whether these are the names of a placement's data files."""
+    return bool(names) and all(name.startswith("piece-") and name[6:].isdecimal() and len(name) > 10 for name in names)
+
+
+def bare_pieces(where: str) -> FastcdcError:
+    """As plain files, they would hold some records several times, and others not at all."""
+    return FastcdcError(
+        f"{where} holds a placement's pieces but no _placement.json; run under mpiexec with a host that has one, "
+        "or make the data again"
+    )
+
+
 def list_parts(path: str) -> list[InputFile]:
     """A file, or a directory's files except those whose names start with `_` or `.`."""
     if not os.path.isdir(path):
@@ -122,4 +135,6 @@ def list_parts(path: str) -> list[InputFile]:
     names = sorted((name for name in everything if name[0] not in "_."), key=name_order)
     if not names and SUCCESS not in everything:
         raise FastcdcError(f"{path} holds no data files (names that start with _ or . don't count); check the path")
+    if SUCCESS in everything and are_pieces(names):
+        raise bare_pieces(path)
     return [InputFile.at(os.path.join(path, name)) for name in names]

@@ -1,7 +1,6 @@
 """Inputs of which a rank may see only some files: each host's own share, or an output left in parts."""
 
 import os
-import re
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from fastcdc._errors import FastcdcError
 from fastcdc._types import Ints
 from fastcdc.coding.rearranged import Assigned
 from fastcdc.net.network import Network
-from fastcdc.storage.listing import InputFile, list_parts, name_order
+from fastcdc.storage.listing import InputFile, are_pieces, bare_pieces, list_parts, name_order
 from fastcdc.storage.manifest import PART_LIST, PLACEMENT, PartList
 from fastcdc.storage.views import group_by_view, on_host
 
@@ -36,9 +35,8 @@ def local_parts(net: Network, path: str) -> Parts:
         raise FastcdcError(f"{path} doesn't exist on any host; check the path")
     is_empty = not exists or (os.path.isdir(path) and all(name[0] in "_." for name in os.listdir(path)))
     files = [] if is_empty else list_parts(path)
-    if files and os.path.isdir(path) and all(re.fullmatch(r"piece-[0-9]{5,}", file.name) for file in files):
-        # As shares, the copies in them would all count.
-        raise FastcdcError(f"{path}{on_host(net)} holds a placement's pieces but no {PLACEMENT}; make the data again")
+    if os.path.isdir(path) and are_pieces([file.name for file in files]):
+        raise bare_pieces(path + on_host(net))
     groups = group_by_view(net, files)
     counts = net.allgather(len(files))
     readers = [tuple(ranks) for ranks in groups for _ in range(counts[ranks[0]])]

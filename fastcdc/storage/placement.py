@@ -36,6 +36,12 @@ def choose_writers(scheme: Scheme, keepers: list[int]) -> Ints:
     return np.sort(np.where(is_first, np.take_along_axis(holders, order, axis=1), scheme.ranks), axis=1)
 
 
+def pieces_together(scheme: Scheme, ranks: list[int]) -> dict[str, list[int]]:
+    """The files in each piece of a directory that just these ranks wrote."""
+    writers = choose_writers(scheme, [ranks[0] if rank in ranks else rank for rank in range(scheme.ranks)])
+    return {piece_name(rank): np.flatnonzero((writers == rank).any(axis=1)).tolist() for rank in ranks}
+
+
 class PlacementWriter:
     """Each rank writes one piece: its files, ascending, less those that another rank in its directory writes."""
 

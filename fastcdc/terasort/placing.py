@@ -145,6 +145,11 @@ def place_dataset(
             options = options.completed(placed.format.remembered())
             if placed.scheme.replication > 1 and not scheme_options.is_given:
                 chosen = _with_copies_like(placed.scheme, net.size)
+                if chosen.replication < placed.scheme.replication:
+                    console.warn(
+                        f"on {net.size} rank{'s' * (net.size > 1)}, the copies of each record fall from "
+                        f"{placed.scheme.replication} to {chosen.replication}. With more hosts, place it again with -r."
+                    )
         refuse_text_flags(options)
         data = _text(net, console, source, options, chosen, tmp) if options.is_text else _records(source)
         form = data.format._replace(switches=tuple(name for name in _SWITCHES if getattr(options, name)))

@@ -291,3 +291,36 @@ def test_a_flag_for_text_on_a_placement_that_lost_a_host():
     shutil.rmtree("host1/placed")
     sort(range(3), separator=",")
     assert joined_parts("out") == b"a,2\nb,1\n"
+
+
+def test_a_placement_without_any_manifest_is_not_plain_data():
+    place(range(3), scheme="subsets", replication=2)
+    os.remove("host0/placed/_placement.json")
+    fails([0], "pieces but no _placement.json")
+    with pytest.raises(fastcdc.FastcdcError, match="pieces but no"):
+        fastcdc.validate_dataset("host0/placed")
+    with pytest.raises(fastcdc.FastcdcError, match="pieces but no"):
+        fastcdc.place_dataset("host0/placed", "again")
+
+
+@pytest.mark.parametrize("hosts", [[0, 1, 2], [0, 0, 1, 2]])
+def test_pieces_serve_without_their_own_manifest(hosts):
+    wanted = place(hosts, scheme="subsets", replication=2)
+    os.remove("host0/placed/_placement.json")
+    sort(hosts[:-1])
+    assert joined_parts("out") == wanted
+    assert not validate(hosts).ok
+
+
+def test_pieces_without_a_manifest_must_match_the_checksums():
+    place(range(3), scheme="subsets", replication=2)
+    os.remove("host0/placed/_placement.json")
+    piece = Path("host0/placed/piece-00000")
+    piece.write_bytes(piece.read_bytes()[::-1])
+    fails([0, 1], "no rank has a good copy")
+
+
+def test_placing_again_warns_of_fewer_copies(capfd):
+    place(range(3), scheme="subsets", replication=2)
+    on_hosts([0, 2], lambda host, comm: fastcdc.place_dataset(host / "placed", host / "again", sync=False, comm=comm))
+    assert "fall from 2 to 1" in capfd.readouterr().err
