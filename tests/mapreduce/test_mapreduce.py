@@ -176,7 +176,7 @@ def test_the_padding_of_a_long_double_may_differ_between_replicas(dtype, shape):
         numbers[..., None].view(np.uint8)[..., -1] = comm.rank
         return map_reduce(range(3), lambda _: [value], keep, functions=1, coded=True, comm=comm).values
 
-    values = on_threads(3, rank_main)[0][0]
+    _, values = on_threads(3, rank_main)[0][0]
     assert len(values) == 3
     assert all(np.array_equal(value, np.full(shape, 7, dtype)) for value in values)
 
