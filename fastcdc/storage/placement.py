@@ -36,10 +36,15 @@ def choose_writers(scheme: Scheme, keepers: list[int]) -> Ints:
     return np.sort(np.where(is_first, np.take_along_axis(holders, order, axis=1), scheme.ranks), axis=1)
 
 
+def _files_of(writers: Ints, rank: int) -> Ints:
+    """Those in the rank's piece, given what `choose_writers` chose."""
+    return np.flatnonzero((writers == rank).any(axis=1))
+
+
 def pieces_together(scheme: Scheme, ranks: list[int]) -> dict[str, list[int]]:
     """The files in each piece of a directory that just these ranks wrote."""
     writers = choose_writers(scheme, [ranks[0] if rank in ranks else rank for rank in range(scheme.ranks)])
-    return {piece_name(rank): np.flatnonzero((writers == rank).any(axis=1)).tolist() for rank in ranks}
+    return {piece_name(rank): _files_of(writers, rank).tolist() for rank in ranks}
 
 
 class PlacementWriter:
@@ -75,11 +80,11 @@ class PlacementWriter:
         counts = np.diff(self._bounds)
 
         neighbours = [rank for rank, keeper in enumerate(self.output.keepers) if keeper == net.rank]
-        pieces = {piece_name(rank): self._files_of(rank).tolist() for rank in neighbours}
+        pieces = {piece_name(rank): _files_of(self._writers, rank).tolist() for rank in neighbours}
         self.output.require_space(sum(int(counts[files].sum()) for files in pieces.values()) * self._record_size)
         self._manifest.pieces.update(pieces)
 
-        self._files = files = self._files_of(net.rank)
+        self._files = files = _files_of(self._writers, net.rank)
         #: The first record and the count of each file in this rank's piece.
         self.runs: list[tuple[int, int]] = list(zip(self._bounds[files].tolist(), counts[files].tolist(), strict=True))
 
@@ -88,9 +93,6 @@ class PlacementWriter:
         directories = len(set(self.output.keepers))
         where = "one directory" if directories == 1 else f"{directories} directories"
         return f"for {self._scheme}: {format_size(stored)} in {where}"
-
-    def _files_of(self, rank: int) -> Ints:
-        return np.flatnonzero((self._writers == rank).any(axis=1))
 
     def fill(self, console: Console, read: Read, held: tuple[Ints, Ints], *, read_once: bool = True) -> None:
         """Collective. Fill the pieces. This rank can `read` the ranges `held`, given by their starts and counts.

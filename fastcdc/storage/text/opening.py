@@ -122,8 +122,8 @@ def _placed_style(kept: dict[str, Any], path: str, options: TextOptions) -> Styl
         dialect = Dialect(kept["separator"], bool(kept["quoting"]), int(kept["ending"]))
         line_ending, top = bytes.fromhex(kept["line_ending"]), bytes.fromhex(kept["top"])
         columns = None if kept["columns"] is None else tuple(map(str, kept["columns"]))
-        style = Style(dialect, line_ending, top, int(kept["header_rows"]), columns, kept["encoding"])
-        style = style._replace(lacks_a_name=bool(kept.get("lacks_a_name")))
+        header_rows, lacks_a_name = int(kept["header_rows"]), bool(kept.get("lacks_a_name"))
+        style = Style(dialect, line_ending, top, header_rows, columns, kept["encoding"], lacks_a_name)
     except (KeyError, TypeError, ValueError):
         raise FastcdcError(f"the placement {path} is damaged: its text isn't described. Place the data again") from None
     if (

@@ -37,8 +37,7 @@ def open_parts(
 
     `like` is for reading a sort's output: the style of its input.
     """
-    # These go on from the part before them, and hold nothing but rows.
-    continuing = {number for number, file in files.items() if _continues(file, bool(like))}
+    continuing = _continuing(files, bool(like))
     # The first file sets the style, unless an editor has saved it empty but for a byte order mark.
     ranked = {(number in continuing, _is_bare_mark(file), number): number for number, file in files.items()}
     first = _earliest(net, ranked)
@@ -55,7 +54,9 @@ def open_parts(
 
     def from_first(describe: Callable[[], T]) -> T:
         """Collective."""
-        return next(filter(None, net.allgather([describe()] if first in files else None)))[0]
+        found = _earliest(net, {first: describe()} if first in files else {})
+        assert found is not None
+        return found
 
     first_path, first_size, encoding = from_first(
         lambda: (files[first].path, files[first].size, like.encoding if like else wide_encoding(files[first]))
@@ -73,11 +74,12 @@ def open_parts(
         if first_size < endings.HEAD_BYTES and (more := _next_rows(net, opened, first, starting, style)):
             style = from_first(lambda: detect_style(opened[first], encoding, ending, options, more))
 
-    if later and first in opened and len(_header(opened[first], style)) < style.header_rows:
+    headers = {number: _header(opened[number], style) for number in starting}
+    if later and first in opened and len(headers[first]) < style.header_rows:
         raise FastcdcError(f"{first_path} has fewer than the header's {style.header_rows} rows; complete or remove it")
     for number in later:
-        _check_header(opened[number], first_path, style, options)
-    offsets = {number: _top_size(opened[number], style) for number in starting}
+        _check_header(opened[number], headers[number], first_path, style, options)
+    offsets = {number: _top_size(opened[number], header) for number, header in headers.items()}
     if like and first in files and _OUTPUT_PART.fullmatch(files[first].name):
         offsets[first] = len(style.top)
     return style, {number: _rows(file, style, offsets.get(number, 0)) for number, file in opened.items()}
@@ -99,9 +101,10 @@ def _next_rows(
     """Collective. The first rows that aren't in the file `first`."""
     own = {}
     for number in sorted(files.keys() - {first}):
-        rows = _rows(files[number], style, _top_size(files[number], style) if number in starting else 0)
+        file = files[number]
+        rows = _rows(file, style, _top_size(file, _header(file, style)) if number in starting else 0)
         if rows.size:
-            own[number] = (files[number].read(rows.offset, endings.HEAD_BYTES) + rows.added)[: endings.HEAD_BYTES]
+            own[number] = (file.read(rows.offset, endings.HEAD_BYTES) + rows.added)[: endings.HEAD_BYTES]
             break
     return _earliest(net, own)
 
@@ -114,16 +117,24 @@ def _is_later_part(file: InputFile) -> bool:
     return bool((match := _OUTPUT_PART.fullmatch(file.name)) and int(match[1]))
 
 
-def _continues(file: InputFile, is_output: bool) -> bool:
-    """Whether a sort wrote this part after another."""
-    return _is_later_part(file) and (is_output or os.path.exists(os.path.join(os.path.dirname(file.path), ONE_TEXT)))
+def _continuing(files: dict[int, InputFile], is_output: bool) -> set[int]:
+    """The parts that a sort wrote after another, which hold nothing but rows. A rank's files share a directory."""
+    parts = {number for number, file in files.items() if _is_later_part(file)}
+    if parts and (is_output or os.path.exists(os.path.join(os.path.dirname(files[min(parts)].path), ONE_TEXT))):
+        return parts
+    return set()
 
 
 def _line_ending(
     net: Network, files: dict[int, InputFile], starting: list[int], options: TextOptions, console: Console
 ) -> bytes:
     """Collective. That of the first file which shows one. The files in `starting` must agree with it."""
-    shown = {number: ending for number, file in files.items() if (ending := endings.shown_ending(file, options))}
+    shown = {number: ending for number in starting if (ending := endings.shown_ending(files[number], options))}
+    # Of a sort's many later parts, only the earliest that shows one can count.
+    for number in sorted(files.keys() - set(starting)):
+        if ending := endings.shown_ending(files[number], options):
+            shown[number] = ending
+            break
     path, ending = _earliest(net, {number: (files[number].path, shown[number]) for number in shown}) or ("", None)
     if ending is None:
         return b"\r" if net.allreduce(any(map(endings.ends_in_cr, files.values())), max) else b"\n"
@@ -172,13 +183,12 @@ def _header(file: InputFile, style: Style) -> list[bytes]:
     return first_rows(file, style.dialect, style.line_ending, style.header_rows)
 
 
-def _top_size(file: InputFile, style: Style) -> int:
-    return endings.mark_size(file) + sum(map(len, _header(file, style)))
+def _top_size(file: InputFile, header: list[bytes]) -> int:
+    return endings.mark_size(file) + sum(map(len, header))
 
 
-def _check_header(file: InputFile, first_path: str, style: Style, options: TextOptions) -> None:
+def _check_header(file: InputFile, header: list[bytes], first_path: str, style: Style, options: TextOptions) -> None:
     """A later part's header is dropped, so it must not be a row."""
-    header = _header(file, style)
     if not header or (style.columns is None and endings.SEPARATOR_LINE.match(header[0])):
         return
     found = column_names(header[-1], style.dialect)
