@@ -13,7 +13,7 @@ from fastcdc._types import PathLike
 from fastcdc.kernels.reading import revalidate
 
 SUCCESS = "_SUCCESS"
-#: Beside the parts of sorted text. Only the first has the header and the byte order mark, which they can't show.
+#: Beside the parts of sorted text. It says that only the first has the header and the byte order mark.
 ONE_TEXT = "_ONE_TEXT"
 
 
@@ -116,7 +116,7 @@ def name_order(name: str) -> tuple[list[str | int], str]:
 
 def are_pieces(names: list[str]) -> bool:
     """Whether these are the names of a placement's data files."""
-    return bool(names) and all(name.startswith("piece-") and name[6:].isdecimal() and len(name) > 10 for name in names)
+    return bool(names) and all(re.fullmatch(r"piece-[0-9]{5,}", name) for name in names)
 
 
 def bare_pieces(where: str) -> FastcdcError:

@@ -75,7 +75,7 @@ def compression_of(head: bytes, path: str = "") -> str | None:
             if inflater.eof or (inflated and len(head) >= HEAD_BYTES):
                 return "gzip"
     if head.startswith(_PZSTD_FRAME):
-        head = head[_PZSTD_FRAME_BYTES:]
+        return "zstd" if re.match(_SIGNATURES["zstd"], head[_PZSTD_FRAME_BYTES:]) else None
     # Every rank asks this, so a pattern is compiled only once its magic number has matched.
     kind = next((kind for kind, magic in _MAGIC_NUMBERS.items() if head.startswith(magic)), None)
     return kind if kind and re.match(_SIGNATURES[kind], head, re.DOTALL) else None
