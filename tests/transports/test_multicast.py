@@ -118,7 +118,10 @@ def test_faults_cost_only_repairs(through, fault):
     assert (counters["damaged_datagrams"] > 0) == (fault is damaged)
 
 
-def test_the_digest_catches_damage_that_passes_the_datagrams_check(through):
+def test_the_digest_catches_damage_that_passes_the_datagrams_check(through, monkeypatch):
+    # This relay is slow. Datagrams that came too late would be fetched over MPI, and their damage never seen.
+    monkeypatch.setattr("fastcdc.transports.multicast.receiving.GRACE", 5.0)
+
     def resealed(data, rng):
         body = data[4:-1] + bytes([data[-1] ^ (rng.random() < 0.1)])
         return [struct.pack("<I", digest(SESSION.secret, body, np.array([0]), np.array([len(body)])) % 2**32) + body]
